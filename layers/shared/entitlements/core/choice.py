@@ -1,0 +1,37 @@
+"""From all of a customer's subscriptions to the organization's one row."""
+
+from collections.abc import Sequence
+
+from entitlements.core.catalog import Catalog
+from entitlements.core.entitlement import Entitlement, has_active_access, without_subscription
+from entitlements.core.records import Projected
+
+Standing = tuple[bool, int, int, str]
+_DECIDED_BY = ("grants access", "has a higher plan", "was created later", "has a greater id")
+
+
+def choose(subscriptions: Sequence[Projected], catalog: Catalog) -> Entitlement:
+    if ranked := _ranked(subscriptions, catalog):
+        return ranked[max(ranked)]
+    any_ended = any(each.record.subscription.has_ended for each in subscriptions)
+    return without_subscription("canceled" if any_ended else "active")
+
+
+def why_not_chosen(one: Projected, among: Sequence[Projected], catalog: Catalog) -> str | None:
+    if one.entitlement is None:
+        return str(one.error or "it has ended")
+    own, best = max(_ranked([one], catalog)), max(_ranked(among, catalog))
+    for mine, winners, reason in zip(own, best, _DECIDED_BY, strict=True):
+        if mine != winners:
+            return f"{best[-1]} {reason}"
+    return None
+
+
+def _ranked(subscriptions: Sequence[Projected], catalog: Catalog) -> dict[Standing, Entitlement]:
+    ranked = {}
+    for each in subscriptions:
+        if entitlement := each.entitlement:
+            subscription = each.record.subscription
+            access, rank = has_active_access(entitlement.status), catalog.rank(entitlement.plan)
+            ranked[access, rank, subscription.created, subscription.id] = entitlement
+    return ranked

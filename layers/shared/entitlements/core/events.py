@@ -1,0 +1,93 @@
+"""From the body of a webhook to an event that the handlers can trust."""
+
+import builtins
+import json
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from entitlements.core.shapes import (
+    CheckoutSession,
+    CustomersObject,
+    EventTime,
+    Flag,
+    Subscription,
+    Token,
+)
+from entitlements.core.validation import Model, describe
+from entitlements.errors import InvalidPayload
+
+Shape = TypeVar("Shape", bound=Model)
+
+
+class _Envelope(Model):
+    id: Token
+    type: Token
+    created: EventTime
+    livemode: Flag
+
+
+@dataclass(frozen=True)
+class Event:
+    id: str
+    type: str
+    created: int
+    livemode: bool
+    data: Any  # unchecked until a handler asks for it: other event types hold other objects
+
+    def customer_id(self) -> str | None:
+        return self._object(CustomersObject).customer
+
+    def session(self) -> CheckoutSession:
+        return self._object(CheckoutSession)
+
+    def subscription(self) -> Subscription:
+        return self._object(Subscription)
+
+    def state_left(self) -> str | None:
+        """The content that this update replaced. Only a hint, so a malformed one is no error."""
+        previous = self.data.get("previous_attributes")
+        if not isinstance(previous, dict):
+            return None
+        try:
+            return Subscription.model_validate(self.data["object"] | previous).content()
+        except ValidationError:
+            return None
+
+    def _object(self, shape: builtins.type[Shape]) -> Shape:
+        found = self.data.get("object") if isinstance(self.data, dict) else None
+        return _validate(shape, found, f"The data.object of {self.id}")
+
+
+def parse_event(body: str) -> Event:
+    document = _load(body)
+    if isinstance(document, dict) and document.get("object") == "v2.core.event":
+        raise InvalidPayload(
+            "This is a thin event, which carries no subscription. "
+            "Send events from a snapshot destination instead."
+        )
+    envelope = _validate(_Envelope, document, "The event")
+    return Event(
+        envelope.id, envelope.type, envelope.created, envelope.livemode, document.get("data")
+    )
+
+
+def _validate(shape: type[Shape], document: Any, what: str) -> Shape:
+    try:
+        return shape.model_validate(document)
+    except ValidationError as error:
+        raise InvalidPayload(f"{what} is malformed. {describe(error, 'it')}") from None
+
+
+def _load(body: str) -> Any:
+    # Not pydantic's parser: it refuses a lone surrogate, even in a field that we never read.
+    try:
+        try:
+            return json.loads(body)
+        except ValueError:  # perhaps only an integer of more digits than Python will convert
+            return json.loads(body, parse_int=lambda n: int(n) if len(n) < 100 else float(n))
+    except json.JSONDecodeError as error:
+        raise InvalidPayload(f"The body is not JSON. {error}") from None
+    except RecursionError:
+        raise InvalidPayload("The body is nested too deeply to be a Stripe event.") from None

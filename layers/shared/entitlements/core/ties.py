@@ -1,0 +1,59 @@
+"""Which of a subscription's states came last, among those dated in one second."""
+
+from collections import Counter
+from typing import Literal
+
+from entitlements.core.shapes import Subscription
+from entitlements.core.validation import Model
+
+
+class Sighting(Model):
+    """One look at a subscription: a `.created` event, any later event, or a fetch from Stripe."""
+
+    subscription: Subscription
+    source: Literal["created", "updated", "fetched"]
+    left: str | None = None  # the content that this update replaced, if the event said
+
+
+def settle(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bool]:
+    """The last state of the second, and whether that is certain.
+
+    `sightings` are in order of arrival. `opening` is the content known from before this second.
+    """
+    last_stage = max(map(_stage, sightings))
+    candidates = [sighting for sighting in sightings if _stage(sighting) == last_stage]
+    contents = {sighting.subscription.content() for sighting in candidates}
+    if len(contents) == 1 or candidates[-1].subscription.has_ended:
+        return candidates[-1], True
+    return _guess(candidates, sightings, opening), False
+
+
+def _stage(sighting: Sighting) -> int:
+    """Steps of a subscription's life that Stripe never takes backwards."""
+    if sighting.subscription.has_ended:
+        return 3
+    if sighting.source == "created":
+        return 0
+    return 1 if sighting.subscription.status == "incomplete" else 2
+
+
+def _guess(candidates: list[Sighting], sightings: list[Sighting], opening: str | None) -> Sighting:
+    """Updates form a path, and a path ends on the state entered more often than it was left.
+
+    Never proof: an event may still be on its way, and a cycle has no such state.
+    """
+    entered = Counter(s.subscription.content() for s in sightings if s.source != "fetched")
+    left = Counter(sighting.left for sighting in sightings)
+    fetched = {s.subscription.content() for s in sightings if s.source == "fetched"}
+
+    def likelihood(sighting: Sighting) -> tuple[bool, int, bool, bool, bool]:
+        content = sighting.subscription.content()
+        return (
+            content in fetched and not left[content],
+            entered[content] - left[content],
+            not left[content],
+            content == opening,  # a cycle ends where it began
+            content in fetched,
+        )
+
+    return max(reversed(candidates), key=likelihood)  # all else equal, the latest to arrive

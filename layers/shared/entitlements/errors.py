@@ -1,0 +1,102 @@
+"""Every failure that the service names. Messages are safe to log and to send to the caller."""
+
+
+class EntitlementsError(Exception):
+    code = "internal_error"
+
+    def as_json(self) -> dict[str, str]:
+        return {"error": self.code, "message": str(self)}
+
+    @staticmethod
+    def around(error: Exception) -> "EntitlementsError":
+        """The error itself if it is ours; otherwise one that does not repeat its words."""
+        if isinstance(error, EntitlementsError):
+            return error
+        return EntitlementsError(f"Unexpected {type(error).__name__}. The log says where.")
+
+
+class InvalidRequest(EntitlementsError):
+    code = "invalid_request"
+
+
+class EntitlementNotFound(EntitlementsError):
+    code = "entitlement_not_found"
+
+    @classmethod
+    def of(cls, organization_id: str) -> "EntitlementNotFound":
+        return cls(f"Organization {organization_id!r} has no entitlement row. Register it first.")
+
+
+class CustomerConflict(EntitlementsError):
+    code = "customer_conflict"
+
+
+class InvalidSignature(EntitlementsError):
+    code = "invalid_signature"
+
+
+class InvalidPayload(EntitlementsError):
+    code = "invalid_payload"
+
+
+class PayloadTooLarge(EntitlementsError):
+    code = "payload_too_large"
+
+
+class UnknownCustomer(EntitlementsError):
+    code = "unknown_customer"
+
+    @classmethod
+    def of(cls, customer_id: str) -> "UnknownCustomer":
+        return cls(
+            f"No organization owns customer {customer_id}. Register it; if the customer is "
+            "another product's, set UNKNOWN_CUSTOMERS=ignore."
+        )
+
+
+class ProjectionError(EntitlementsError):
+    """A subscription that cannot be turned into an entitlement."""
+
+
+class UnknownPlan(ProjectionError):
+    code = "unknown_plan"
+
+
+class TruncatedItems(UnknownPlan):
+    """The plan may be among the items that Stripe left out of the event."""
+
+
+class UnknownStatus(ProjectionError):
+    code = "unknown_status"
+
+
+class ConfigurationError(EntitlementsError):
+    code = "configuration_error"
+
+
+class MigrationError(EntitlementsError):
+    code = "migration_error"
+
+
+class DatabaseError(EntitlementsError):
+    code = "database_error"
+
+
+class DatabaseUnavailable(DatabaseError):
+    code = "database_unavailable"
+
+
+class StripeError(EntitlementsError):
+    """Stripe answered, and asking again will not change the answer."""
+
+    code = "stripe_error"
+
+
+class StripeUnavailable(StripeError):
+    code = "stripe_unavailable"
+
+
+class ServiceUnavailable(EntitlementsError):
+    """For callers: the function could not be reached, or failed. It says nothing about access."""
+
+    code = "service_unavailable"
