@@ -1,0 +1,26 @@
+"""The application creates an organization and links its Stripe customer."""
+
+from typing import Any
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from entitlements.core.requests import Registration, parse_request
+from entitlements.reads import Reader
+from entitlements.registration import register
+from entitlements.runtime import Runtime
+from entitlements.telemetry import logger
+
+runtime = Runtime()
+
+
+def lambda_handler(event: Any, context: LambdaContext) -> dict[str, Any]:
+    try:
+        request = parse_request(Registration, event)
+        register(runtime, request)
+        answer = Reader(runtime.db, runtime.catalog).get_entitlement(request.organization_id)
+    except Exception as error:
+        runtime.report(error)
+        raise
+    logger.info("registered", outcome="registered", organization_id=request.organization_id)
+    runtime.metrics.count("registered")
+    return answer

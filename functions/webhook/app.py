@@ -1,0 +1,66 @@
+"""POST /webhooks/stripe: verify, dispatch, answer. A 2xx means committed, or nothing to do."""
+
+import base64
+import json
+from typing import Any
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from entitlements import errors
+from entitlements.core.events import parse_event
+from entitlements.handlers import dispatch
+from entitlements.stripe_access.signature import verify
+from entitlements.stripe_runtime import StripeRuntime
+from entitlements.telemetry import log_failure, logger
+
+LARGEST_BODY = 1024 * 1024
+
+# Any other failure is a 500. Stripe retries whatever is not a 2xx.
+STATUSES = {
+    errors.InvalidSignature: 400,
+    errors.InvalidPayload: 400,
+    errors.PayloadTooLarge: 413,
+    errors.DatabaseUnavailable: 503,
+    errors.StripeUnavailable: 503,
+}
+
+runtime = StripeRuntime()
+
+
+def lambda_handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
+    fields = {"request_id": getattr(context, "aws_request_id", None)}
+    try:
+        signature = (event.get("headers") or {}).get("stripe-signature")
+        body = verify(_raw_body(event), signature, runtime.secrets.signing_secrets)
+        stripe_event = parse_event(body)
+        fields |= {"event_id": stripe_event.id, "event_type": stripe_event.type}
+        outcome, organization_id = dispatch(runtime, stripe_event, body, "webhook")
+    except Exception as error:
+        known = errors.EntitlementsError.around(error)
+        status = STATUSES.get(type(known), 500)
+        log_failure(error, outcome="failed", status=status, **fields)
+        runtime.metrics.count(known.code, "failed" if status >= 500 else "refused")
+        return _reply(status, known.as_json())
+
+    logger.info(outcome, extra={"outcome": outcome, "organization_id": organization_id, **fields})
+    runtime.metrics.count(outcome)
+    return _reply(200, {"outcome": outcome})
+
+
+def _raw_body(event: dict[str, Any]) -> bytes:
+    body: str = event.get("body") or ""
+    if event.get("isBase64Encoded"):
+        try:
+            raw = base64.b64decode(body, validate=True)
+        except ValueError:
+            raise errors.InvalidPayload("The body is marked as base64, but is not.") from None
+    else:
+        raw = body.encode(errors="surrogatepass")  # for `verify` to refuse as not UTF-8
+    if len(raw) > LARGEST_BODY:
+        raise errors.PayloadTooLarge(f"The body has {len(raw):,} bytes; the limit is 1 MiB.")
+    return raw
+
+
+def _reply(status: int, body: dict[str, str]) -> dict[str, Any]:
+    headers = {"content-type": "application/json"}
+    return {"statusCode": status, "headers": headers, "body": json.dumps(body)}

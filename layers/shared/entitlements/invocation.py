@@ -1,0 +1,59 @@
+"""Calling one of the service's functions through Lambda's Invoke API."""
+
+import json
+from typing import Any
+from urllib.parse import urlsplit
+
+import boto3
+from botocore.config import Config
+from botocore.exceptions import BotoCoreError, ClientError
+
+from entitlements import errors
+
+# What the caller did wrong keeps its type. Everything else means that there is no answer.
+_CALLERS_ERRORS = {
+    error.__name__: error
+    for error in (errors.InvalidRequest, errors.EntitlementNotFound, errors.CustomerConflict)
+}
+
+
+def lambda_client(
+    *,
+    timeout: float,
+    attempts: int,
+    session: boto3.Session | None = None,
+    endpoint_url: str | None = None,
+) -> Any:
+    config = Config(
+        connect_timeout=min(timeout, 2),
+        read_timeout=timeout,
+        retries={"mode": "standard", "total_max_attempts": attempts},
+    )
+    try:
+        if urlsplit(endpoint_url or "").hostname in ("127.0.0.1", "localhost"):
+            # The local stack checks no credentials, so none are looked for and no proxy is used.
+            session = boto3.Session("local", "local", region_name="us-east-1")
+            config = config.merge(Config(proxies={}))
+        session = session or boto3.Session()
+        return session.client("lambda", endpoint_url=endpoint_url, config=config)
+    except BotoCoreError as error:
+        raise errors.ConfigurationError(f"AWS is not set up: {error}") from error
+
+
+def invoke(client: Any, function: str, request: dict[str, Any]) -> Any:
+    try:
+        payload = json.dumps(request)
+    except TypeError as error:
+        raise errors.InvalidRequest(f"request: {error}") from None
+    try:
+        response = client.invoke(FunctionName=function, Payload=payload)
+        answer = json.loads(response["Payload"].read())
+    except (BotoCoreError, ClientError, ValueError) as error:
+        raise errors.ServiceUnavailable(f"Could not invoke {function}: {error}") from error
+    if "FunctionError" not in response:
+        return answer
+    failure = answer if isinstance(answer, dict) else {}
+    kind, message = failure.get("errorType", "Error"), failure.get("errorMessage", "")
+    if kind in _CALLERS_ERRORS:
+        raise _CALLERS_ERRORS[kind](message)
+    raise errors.ServiceUnavailable(f"{function} failed with {kind}: {message}")

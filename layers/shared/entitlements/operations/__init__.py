@@ -1,0 +1,1 @@
+"""What the admin function does for operators and schedules."""

@@ -1,0 +1,42 @@
+"""What a function keeps between invocations. Each part is made on first use."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+from entitlements.core.catalog import Catalog, parse_catalog
+from entitlements.errors import ConfigurationError, EntitlementsError
+from entitlements.secrets import Secrets
+from entitlements.settings import Settings
+from entitlements.storage.database import Database
+from entitlements.telemetry import Metrics, log_failure
+
+
+class Runtime:
+    def __init__(self, *, only_reads: bool = False) -> None:
+        self.settings = Settings(os.environ)
+        self._only_reads = only_reads
+
+    def report(self, error: Exception, **fields: Any) -> None:
+        log_failure(error, **fields)
+        self.metrics.count(EntitlementsError.around(error).code)
+
+    @cached_property
+    def secrets(self) -> Secrets:
+        return Secrets(self.settings)
+
+    @cached_property
+    def db(self) -> Database:
+        return Database(self.secrets.database, prepare=self._only_reads)
+
+    @cached_property
+    def metrics(self) -> Metrics:
+        return Metrics(self.settings)
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        path = self.settings.catalog_path
+        try:
+            return parse_catalog(path.read_bytes(), str(path))
+        except OSError as error:
+            raise ConfigurationError(f"{path}: {error.strerror}. Check CATALOG_PATH.") from None

@@ -1,0 +1,130 @@
+"""Credentials: from a plain variable when one is set, otherwise from Secrets Manager."""
+
+import json
+import math
+import time
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from psycopg.conninfo import make_conninfo
+
+from entitlements.errors import ConfigurationError
+from entitlements.settings import Settings
+
+if TYPE_CHECKING:
+    from aws_lambda_powertools.utilities.parameters import SecretsProvider
+
+CACHE_SECONDS = 300  # also how long a withdrawn signing secret may still be accepted
+# Anyone can send a bad signature, and must not be able to run up calls to Secrets Manager.
+REFETCH_SECONDS = 10
+
+
+class Secrets:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._signing: list[str] = []
+        self._signing_problem = ""
+        self._signing_fetched_at = -math.inf
+
+    def database(self, fresh: bool) -> str:
+        settings = self._settings
+        if url := settings.get("DATABASE_URL"):
+            return url
+        user, password = self.login(self._arn("DATABASE_URL", "DATABASE_SECRET_ARN"), fresh)
+        return make_conninfo(
+            host=settings.require("DATABASE_HOST"),
+            port=settings.get("DATABASE_PORT"),
+            dbname=settings.require("DATABASE_NAME"),
+            user=user,
+            password=password,
+            sslmode="verify-full",
+            sslrootcert=settings.get("DATABASE_CA_FILE") or _public_roots(),
+        )
+
+    def login(self, arn: str, fresh: bool) -> tuple[str, str]:
+        try:
+            login = json.loads(self._fetch(arn, "a database login", fresh))
+            return login["username"], login["password"]
+        except (ValueError, KeyError, TypeError):
+            raise ConfigurationError(
+                "A database secret is not JSON with a `username` and a `password`."
+            ) from None
+
+    def stripe_api_key(self, fresh: bool) -> str:
+        if key := self._settings.get("STRIPE_API_KEY"):
+            return key
+        arn = self._arn("STRIPE_API_KEY", "STRIPE_API_KEY_ARN")
+        key = self._fetch(arn, "the Stripe API key", fresh)
+        if not key.startswith(("rk_", "sk_")):
+            raise ConfigurationError("The stored Stripe API key does not start with rk_ or sk_.")
+        return key
+
+    def signing_secrets(self, fresh: bool) -> list[str]:
+        if listed := self._settings.get("STRIPE_WEBHOOK_SECRETS"):
+            if secrets := _split(listed):
+                return secrets
+            raise ConfigurationError("STRIPE_WEBHOOK_SECRETS holds no signing secret.")
+        age = time.monotonic() - self._signing_fetched_at
+        if age >= (REFETCH_SECONDS if fresh or not self._signing else CACHE_SECONDS):
+            self._fetch_signing_secrets()
+        if not self._signing:
+            raise ConfigurationError(self._signing_problem)
+        return self._signing
+
+    def _fetch_signing_secrets(self) -> None:
+        arn = self._arn("STRIPE_WEBHOOK_SECRETS", "STRIPE_WEBHOOK_SECRETS_ARN")
+        self._signing_fetched_at = time.monotonic()
+        try:
+            stored = _split(self._fetch(arn, "the signing secret", fresh=True))
+        except ConfigurationError as error:
+            self._signing_problem = str(error)  # go on with the secrets that we have, if any
+        else:
+            self._signing = [secret for secret in stored if _is_real(secret)]
+            self._signing_problem = "The stored signing secret is not one of Stripe's (whsec_...)."
+
+    def _arn(self, plain: str, name: str) -> str:
+        if arn := self._settings.get(name):
+            return arn
+        raise ConfigurationError(f"Neither {plain} nor {name} is set.")
+
+    def _fetch(self, arn: str, what: str, fresh: bool) -> str:
+        from aws_lambda_powertools.utilities.parameters import GetParameterError
+
+        try:
+            value = self._provider.get(arn, max_age=CACHE_SECONDS, force_fetch=fresh)
+        except GetParameterError as error:
+            if "ResourceNotFoundException" in str(error):
+                raise ConfigurationError(f"Secrets Manager does not hold {what} yet.") from error
+            raise ConfigurationError(f"Could not read {what} from Secrets Manager.") from error
+        return str(value).strip()
+
+    @cached_property
+    def _provider(self) -> "SecretsProvider":
+        # Imported late: boto3 doubles a cold start, and local runs never need it.
+        from aws_lambda_powertools.utilities.parameters import SecretsProvider
+
+        from entitlements.aws import aws_client
+
+        return SecretsProvider(boto3_client=aws_client("secretsmanager"))
+
+
+# Signs the events in events/. It is public, so it is never accepted from Secrets Manager.
+SAMPLE_SIGNING_SECRET = "whsec_local_only"
+
+
+def _is_real(signing_secret: str) -> bool:
+    return signing_secret.startswith("whsec_") and signing_secret not in (
+        "whsec_",
+        SAMPLE_SIGNING_SECRET,
+    )
+
+
+def _split(listed: str) -> list[str]:
+    return [secret.strip() for secret in listed.split(",") if secret.strip()]
+
+
+def _public_roots() -> str:
+    """RDS Proxy's certificate chains to these. `sslrootcert=system` fails with psycopg's wheel."""
+    import certifi
+
+    return certifi.where()

@@ -1,0 +1,97 @@
+"""A customer's subscriptions and its organization's row, as the write path loads and saves them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import ConfigDict, TypeAdapter
+from pydantic_core import to_json
+
+from entitlements.core.entitlement import Entitlement
+from entitlements.core.records import Record
+from entitlements.storage.database import Database
+from entitlements.storage.queries import queries_beside
+
+SQL = queries_beside(__file__)
+
+
+@dataclass(frozen=True)
+class Account:
+    __pydantic_config__ = ConfigDict(defer_build=True)
+
+    organization_id: str | None  # None, like the entitlement, until the customer is linked
+    entitlement: Entitlement | None
+    records: list[Record]
+
+    def record(self, subscription_id: str) -> Record | None:
+        return next((r for r in self.records if r.subscription.id == subscription_id), None)
+
+
+@dataclass(frozen=True)
+class AuditEntry:
+    action: str
+    subject_type: str
+    subject_id: str
+    payload: dict[str, Any]
+    event_id: str | None = None
+    actor_user_id: str | None = None
+
+
+_ACCOUNT = TypeAdapter(Account)
+
+
+def claim_and_open(db: Database, customer_id: str, event_id: str) -> Account | None:
+    """Claim the event, then lock and load the customer. None if it was claimed before."""
+    found = db.value(SQL["open"], customer_id=customer_id, event_id=event_id)
+    return None if found is None else _ACCOUNT.validate_json(found)
+
+
+def open_customer(db: Database, customer_id: str) -> Account:
+    return _ACCOUNT.validate_json(db.value(SQL["open"], customer_id=customer_id, event_id=None))
+
+
+def open_organization(db: Database, organization_id: str) -> Account | None:
+    found = db.value(SQL["open_organization"], organization_id=organization_id)
+    return None if found is None else _ACCOUNT.validate_json(found)
+
+
+def peek(db: Database, customer_ids: set[str]) -> dict[str, Account]:
+    rows = db.rows(SQL["peek"], customer_ids=list(customer_ids))
+    return {row["customer_id"]: _ACCOUNT.validate_json(row["account"]) for row in rows}
+
+
+def save(
+    db: Database, record: Record, organization_id: str | None, audit: AuditEntry | None
+) -> tuple[bool, int | None]:
+    """Whether the guard took the record, and the id of the audit row if the row changed."""
+    (row,) = db.rows(
+        SQL["save"],
+        record=_json(record),
+        organization_id=organization_id,
+        event_time=record.last_event_at,
+        audit=_json(audit),
+    )
+    return row["taken"], row["audit_id"]
+
+
+def save_entitlement(db: Database, account: Account, audit: AuditEntry | None) -> int | None:
+    audit_id: int | None = db.value(
+        SQL["save_entitlement"],
+        organization_id=account.organization_id,
+        event_time=max((record.last_event_at for record in account.records), default=None),
+        audit=_json(audit),
+    )
+    return audit_id
+
+
+def append_audit(db: Database, organization_id: str, audit: AuditEntry) -> int:
+    return int(db.value(SQL["append_audit"], organization_id=organization_id, audit=_json(audit)))
+
+
+def before_checkout(db: Database, customer_id: str, event_id: str) -> tuple[bool, str | None]:
+    """Whether the event was processed, and the customer's organization."""
+    (row,) = db.rows(SQL["before_checkout"], customer_id=customer_id, event_id=event_id)
+    return row["processed"], row["organization_id"]
+
+
+def _json(value: Record | AuditEntry | None) -> str | None:
+    return None if value is None else to_json(value).decode()

@@ -1,0 +1,15 @@
+"""Rows as the read side needs them."""
+
+from entitlements.storage.database import Database, Row
+from entitlements.storage.queries import queries_beside
+
+SQL = queries_beside(__file__)
+
+
+def one(db: Database, organization_id: str) -> Row | None:
+    rows = db.rows(SQL["one"], id=organization_id)
+    return rows[0] if rows else None
+
+
+def many(db: Database, organization_ids: list[str]) -> list[Row]:
+    return db.rows(SQL["many"], ids=organization_ids)

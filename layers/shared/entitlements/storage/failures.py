@@ -1,0 +1,26 @@
+"""Events that failed, kept until they succeed."""
+
+from entitlements.core.events import Event
+from entitlements.errors import EntitlementsError
+from entitlements.storage.database import Database, Row
+from entitlements.storage.queries import queries_beside
+
+SQL = queries_beside(__file__)
+
+
+def record(db: Database, event: Event, body: str, error: EntitlementsError) -> None:
+    db.rows(
+        SQL["record"],
+        id=event.id,
+        type=event.type,
+        customer_id=event.customer_id(),
+        created=event.created,
+        body=body.encode(),
+        error=error.code,
+        message=str(error),
+    )
+
+
+def listing(db: Database, customer_id: str | None = None) -> list[Row]:
+    """The oldest thousand."""
+    return db.rows(SQL["listing"], customer_id=customer_id)

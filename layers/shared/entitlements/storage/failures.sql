@@ -1,0 +1,20 @@
+-- name: record
+-- Not if it is processed: another delivery won, or ours committed and only the answer was lost.
+INSERT INTO failed_events (id, type, customer_id, created_at, body, error, message)
+SELECT %(id)s, %(type)s, %(customer_id)s, to_timestamp(%(created)s), %(body)s, %(error)s, %(message)s
+WHERE NOT EXISTS (SELECT FROM processed_events WHERE id = %(id)s)
+ON CONFLICT (id) DO UPDATE SET
+    error = excluded.error,
+    message = excluded.message,
+    attempts = failed_events.attempts + 1,
+    last_failed_at = now()
+
+-- name: listing
+-- Without the bodies, which hold personal data.
+SELECT f.id AS event_id, f.type, f.customer_id, o.id AS organization_id, f.error, f.message,
+       f.attempts, iso_seconds(f.first_failed_at) AS first_failed_at,
+       iso_seconds(f.last_failed_at) AS last_failed_at
+FROM failed_events f LEFT JOIN organizations o ON o.stripe_customer_id = f.customer_id
+WHERE %(customer_id)s::text IS NULL OR f.customer_id = %(customer_id)s
+ORDER BY f.first_failed_at, f.id
+LIMIT 1000

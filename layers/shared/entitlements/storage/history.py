@@ -1,0 +1,11 @@
+"""Reading the audit log."""
+
+from entitlements.storage.database import Database, Row
+from entitlements.storage.queries import queries_beside
+
+SQL = queries_beside(__file__)
+
+
+def audit_tail(db: Database, organization_id: str, limit: int) -> list[Row]:
+    """Newest first."""
+    return db.rows(SQL["audit_tail"], id=organization_id, limit=limit)

@@ -1,0 +1,38 @@
+"""Organizations and their links to Stripe customers."""
+
+from entitlements.storage.database import Database
+from entitlements.storage.queries import queries_beside
+
+SQL = queries_beside(__file__)
+
+
+def lock(db: Database, organization_id: str, new_customer_id: str | None = None) -> str | None:
+    """Lock the organization, its customer and the one it is to get. Returns its customer."""
+    db.rows(SQL["lock"], id=organization_id)
+    customer_id = links(db, [organization_id], []).get(organization_id)
+    for each in sorted(filter(None, {customer_id, new_customer_id})):
+        db.rows(SQL["lock_customer"], id=each)
+    return customer_id
+
+
+def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, str | None]:
+    """The customer of each organization that has one of these ids or one of these customers."""
+    rows = db.rows(SQL["links"], ids=ids, customer_ids=customer_ids)
+    return {row["id"]: row["stripe_customer_id"] for row in rows}
+
+
+def create(db: Database, organization_id: str) -> None:
+    db.rows(SQL["create"], id=organization_id)
+
+
+def link(db: Database, organization_id: str, customer_id: str) -> None:
+    db.rows(SQL["link"], id=organization_id, customer_id=customer_id)
+
+
+def pending_links(db: Database, limit: int) -> list[str]:
+    return [row["organization_id"] for row in db.rows(SQL["pending_links"], limit=limit)]
+
+
+def settle_link(db: Database, organization_id: str) -> bool:
+    """Whether the link has changed since this was last asked."""
+    return bool(db.value(SQL["settle_link"], id=organization_id))

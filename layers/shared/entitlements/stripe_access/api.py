@@ -1,0 +1,147 @@
+"""The few things that we ask of Stripe's API, answered in our own shapes."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from email.utils import parsedate_to_datetime
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote
+
+import stripe
+from pydantic import ValidationError
+
+from entitlements.core.shapes import Items, Subscription
+from entitlements.core.validation import Model, describe
+from entitlements.errors import StripeError, StripeUnavailable
+
+Shape = TypeVar("Shape", bound=Model)
+
+PAGE_SIZE = 100  # Stripe's largest
+# Checkout holds the buyer for up to 10 s while we answer; a page of 100 can take Stripe longer.
+CONNECT_SECONDS, READ_SECONDS, PATIENT_READ_SECONDS = 2, 4, 15
+SECONDS_BETWEEN_CALLS = 1 / 20  # Stripe allows 25 a second, and the application needs some too
+RETRY_AFTER_SECONDS = (0.5, 1.0, 2.0)
+
+
+class Fetched(NamedTuple):
+    subscriptions: list[Subscription]
+    at: int | None  # by Stripe's clock, no later than when Stripe read them
+    has_more: bool = False
+
+
+class _Answer(NamedTuple):
+    data: Any
+    at: int | None
+
+
+class _Page(Model):
+    data: list[dict[str, Any]]
+    has_more: bool
+
+
+class StripeApi:
+    def __init__(self, api_key: Callable[[bool], str], base: str | None, *, patient: bool) -> None:
+        """A patient caller is paced and retried. The webhook is not: Stripe retries the event."""
+        stripe.enable_telemetry = False
+        self._api_key = api_key
+        self._base = base or stripe.DEFAULT_API_BASE
+        self._patient = patient
+        self._next_call_at = 0.0
+        read_seconds = PATIENT_READ_SECONDS if patient else READ_SECONDS
+        self._http = stripe.RequestsClient(timeout=(CONNECT_SECONDS, read_seconds))
+
+    def subscription(self, subscription_id: str) -> Fetched:
+        answer = self._get(f"/v1/subscriptions/{quote(subscription_id, safe='')}")
+        return Fetched([self.with_all_items(_shaped(Subscription, answer.data))], answer.at)
+
+    def subscriptions(self, customer_id: str | None, after: str | None) -> Fetched:
+        """One page, newest first, ended ones included."""
+        answer = self._get(
+            "/v1/subscriptions",
+            status="all",
+            limit=PAGE_SIZE,
+            customer=customer_id,
+            starting_after=after,
+        )
+        page = _shaped(_Page, answer.data)
+        found = [self.with_all_items(_shaped(Subscription, each)) for each in page.data]
+        return Fetched(found, answer.at, page.has_more and bool(found))
+
+    def with_all_items(self, subscription: Subscription) -> Subscription:
+        if not subscription.items.has_more or subscription.has_ended:
+            return subscription
+        items = list(self.every("/v1/subscription_items", subscription=subscription.id))
+        return subscription.model_copy(update={"items": _shaped(Items, {"data": items})})
+
+    def every(self, path: str, **params: Any) -> Iterator[dict[str, Any]]:
+        """Each object of a list, page after page."""
+        after = None
+        while True:
+            answer = self._get(path, limit=PAGE_SIZE, starting_after=after, **params)
+            page = _shaped(_Page, answer.data)
+            yield from page.data
+            if not (page.has_more and page.data):
+                return
+            after = page.data[-1]["id"]
+
+    def _get(self, path: str, **params: Any) -> _Answer:
+        for pause in RETRY_AFTER_SECONDS if self._patient else ():
+            try:
+                return self._get_once(path, params)
+            except StripeUnavailable:
+                time.sleep(pause)
+        return self._get_once(path, params)
+
+    def _get_once(self, path: str, params: dict[str, Any]) -> _Answer:
+        key = self._api_key(False)
+        try:
+            try:
+                return self._request(key, path, params)
+            except stripe.AuthenticationError:
+                rotated = self._api_key(True)
+                if rotated == key:
+                    raise
+                return self._request(rotated, path, params)
+        except stripe.StripeError as error:  # its words can quote part of the key
+            raise _translated(error.http_status, path) from None
+
+    def _request(self, key: str, path: str, params: dict[str, Any]) -> _Answer:
+        if self._patient:
+            time.sleep(max(0.0, self._next_call_at - time.monotonic()))
+        started = time.monotonic()
+        self._next_call_at = started + SECONDS_BETWEEN_CALLS
+        client = stripe.StripeClient(
+            key, base_addresses={"api": self._base}, http_client=self._http, max_network_retries=0
+        )
+        # Raw, because building the SDK's objects only to turn them back costs more than the call.
+        response = client.raw_request("get", path, **params)
+        return _Answer(response.data, _time_before(response.headers.get("Date"), started))
+
+
+def _time_before(date: str | None, started: float) -> int | None:
+    """Stripe dates its answer after reading the state, so go back to when we asked."""
+    try:
+        answered = int(parsedate_to_datetime(date or "").timestamp())
+    except ValueError:
+        return None
+    return answered - math.ceil(time.monotonic() - started)
+
+
+def _shaped(shape: type[Shape], document: Any) -> Shape:
+    try:
+        return shape.model_validate(document)
+    except ValidationError as error:
+        raise StripeError(f"Stripe's answer is malformed. {describe(error, 'it')}") from None
+
+
+def _translated(status: int | None, path: str) -> StripeError:
+    match status:
+        case 401:
+            return StripeError("Stripe refused the API key (401). Store a valid one.")
+        case 403:
+            return StripeError(f"The API key may not read {path} (403). Give it that permission.")
+        case 404:
+            return StripeError(f"Stripe has no {path} (404). Is the key of this account and mode?")
+        case int() if 400 <= status < 500 and status != 429:
+            return StripeError(f"Stripe refused the request for {path} ({status}).")
+    return StripeUnavailable(f"Stripe did not serve {path} ({status or 'no answer'}). Try again.")
