@@ -1,0 +1,1 @@
+"""The `entitlements` command and the local stack. Never deployed."""

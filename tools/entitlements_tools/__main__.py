@@ -1,0 +1,33 @@
+"""The `entitlements` command."""
+
+import signal
+import sys
+
+from entitlements.errors import EntitlementsError
+from entitlements_tools.errors import ToolError
+
+
+def main() -> None:
+    try:
+        from entitlements_tools.cli.app import app
+        from entitlements_tools.cli.output import FAILED, show_error
+    except ModuleNotFoundError as error:
+        sys.exit(f"The command needs {error.name}. Install this package with its [tools] extra.")
+
+    # Each of them unwinds like Ctrl-C, so that Postgres is stopped and scratch folders go.
+    for stop_signal in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(stop_signal, _interrupt)
+    try:
+        app(prog_name="entitlements")
+    except (ToolError, EntitlementsError) as error:
+        show_error(error)
+        sys.exit(FAILED)
+
+
+def _interrupt(number: int, frame: object) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    raise KeyboardInterrupt
+
+
+if __name__ == "__main__":
+    main()

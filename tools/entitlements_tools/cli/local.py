@@ -1,0 +1,142 @@
+"""Commands for this machine. Each imports the service itself, to keep the other commands quick."""
+
+import json
+import os
+import secrets
+import signal
+import urllib.error
+import urllib.request
+from contextlib import suppress
+from typing import Annotated, Any
+
+import typer
+
+from entitlements_tools.cli import views
+from entitlements_tools.cli.output import (
+    NEEDS_ATTENTION,
+    progress,
+    say,
+    show_json,
+    show_table,
+    words,
+)
+from entitlements_tools.cli.target import AsJson, Organization, Port, Target, not_running
+from entitlements_tools.errors import ToolError
+from entitlements_tools.local.state import DEFAULT_PORT, STATE_FOLDER, dev_url
+
+
+def demo() -> None:
+    """Walk one organization from free to pro and back, then clean up."""
+    from entitlements_tools.cli.demo import run_demo
+
+    run_demo()
+
+
+def dev(
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="0 takes any free one.")
+    ] = DEFAULT_PORT,
+) -> None:
+    """Keep the local stack running: webhook, Lambda's Invoke route and the inspector."""
+    from entitlements_tools.local.dev import dev_stack
+    from entitlements_tools.local.logs import logs_to, without_metrics
+
+    with (
+        suppress(KeyboardInterrupt),
+        logs_to(_print_log),
+        without_metrics(),
+        dev_stack(port) as (url, stack, own),
+    ):
+        for label, name, otherwise in (
+            ("Database", "DATABASE_URL", f"{stack.environ['DATABASE_URL']} (in {STATE_FOLDER}/)"),
+            ("Stripe", "STRIPE_API_KEY", f"simulator at {stack.environ.get('STRIPE_API_BASE')}"),
+            ("Secret", "STRIPE_WEBHOOK_SECRETS", stack.environ["STRIPE_WEBHOOK_SECRETS"]),
+        ):
+            say(f"{label:<10} {f'your {name}' if name in own else otherwise}")
+        say(f"Webhook    {url}/webhooks/stripe")
+        say(f"Invoke     {url} (functions: read, register, admin)")
+        say(f"Inspector  {url}/", "bold")
+        say("Ready. Try `entitlements trigger checkout acme`. Ctrl-C stops everything.")
+        signal.pause()
+
+
+def trigger(
+    scenario: Annotated[
+        str,
+        typer.Argument(
+            help="checkout, update, cancel, older; or payment-fails, recover, seats, "
+            "cancel-at-period-end, redeliver, unknown-price, bad-signature, burst."
+        ),
+    ],
+    organization_id: Organization,
+    plan: Annotated[
+        str | None, typer.Option(help="For checkout; else the lowest for sale.")
+    ] = None,
+    port: Port = None,
+) -> None:
+    """Make something happen in the Stripe simulator, and send its signed event."""
+    asked = {"scenario": scenario, "organization_id": organization_id, "plan": plan}
+    report = _post(dev_url(port), "/trigger", asked)
+    say(report["story"])
+    for sent in report["deliveries"]:
+        say(f"{sent['type']} -> {sent['status']} {sent['outcome']} {sent['message'] or ''}", "cyan")
+    say("")
+    views.show_row(Target(port=port).call("read", organization_id=organization_id))
+
+
+def event(name: Annotated[str, typer.Argument(help="A file in events/, without .json.")]) -> None:
+    """Print a sample event, signed now with STRIPE_WEBHOOK_SECRETS or else the local secret."""
+    from entitlements.secrets import SAMPLE_SIGNING_SECRET, Secrets
+    from entitlements.settings import Settings
+    from entitlements_tools.local.samples import freshly_signed
+
+    listed = os.getenv("STRIPE_WEBHOOK_SECRETS", "").strip() or SAMPLE_SIGNING_SECRET
+    secret, *_ = Secrets(Settings({"STRIPE_WEBHOOK_SECRETS": listed})).signing_secrets(False)
+    show_json(freshly_signed(name, secret))
+
+
+def simulate(
+    histories: Annotated[int, typer.Argument(min=1, metavar="[N]", help="How many.")] = 200,
+    seed: Annotated[int | None, typer.Option(help="Repeat an earlier run.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Deliver random histories shuffled and duplicated, and count the rows that end right."""
+    from entitlements_tools.histories.trial import Tally, seeded_trials
+    from entitlements_tools.local.stack import throwaway_stack
+
+    seed = secrets.randbelow(10**6) if seed is None else seed
+    tally = Tally()
+    with throwaway_stack() as stack, progress() as bar:
+        trials = seeded_trials(stack, seed, histories)
+        for verdict in bar.track(trials, total=histories, description="Histories"):
+            tally.add(verdict)
+    if as_json:
+        show_json({"seed": seed, **vars(tally)})
+    else:
+        say(f"{histories} histories, {tally.deliveries} deliveries, seed {seed}.")
+        show_table("Rows equal to Stripe", ("", "right", "of", ""), tally.table())
+    if not tally.kept_the_promise:
+        raise typer.Exit(NEEDS_ATTENTION)
+
+
+def _print_log(line: dict[str, Any]) -> None:
+    if line.get("action") in ("explain", "sweep") and line["level"] == "INFO":
+        return  # the inspector and the schedule ask all the time
+    shown = ("event_type", "event_id", "organization_id", "error", "cause", "trace")
+    details = " ".join(f"{name}={words(line[name])}" for name in shown if name in line)
+    style = "dim" if line["level"] == "INFO" else "yellow"
+    say(f"{line['timestamp'][11:19]} {line['message']} {details}", style)
+
+
+def _post(url: str, path: str, body: dict[str, Any]) -> Any:
+    headers = {"Content-Type": "application/json"}
+    request = urllib.request.Request(url + path, json.dumps(body).encode(), headers)
+    without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        try:
+            with without_proxy.open(request, timeout=60) as response:
+                return json.load(response)
+        except urllib.error.HTTPError as refusal:
+            raise ToolError(json.load(refusal)["message"]) from None
+    except (OSError, ValueError, KeyError):
+        raise not_running(url) from None

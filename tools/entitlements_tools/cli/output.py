@@ -1,0 +1,84 @@
+"""Printing for people and for scripts. Nothing printed is read as markup or as terminal codes."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+)
+from rich.table import Table
+from rich.text import Text
+
+# Exit codes. 2 is a wrong command line.
+FAILED = 1
+NEEDS_ATTENTION = 3
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+# A log or a pipe has no edge to fold ids at.
+console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+_errors = Console(markup=False, highlight=False, stderr=True)
+
+
+def text(value: Any, style: str = "") -> Text:
+    return Text(_CONTROL.sub(lambda found: repr(found[0])[1:-1], words(value)), style)
+
+
+def words(value: Any) -> str:
+    match value:
+        case None | []:
+            return "none"
+        case bool():
+            return str(value).lower()
+        case list():
+            return ", ".join(map(words, value))
+        case dict():
+            return ", ".join(f"{key}={words(each)}" for key, each in value.items()) or "none"
+    return str(value)
+
+
+def say(message: str, style: str = "") -> None:
+    console.print(text(message, style), soft_wrap=True)
+
+
+def show_error(error: Exception) -> None:
+    _errors.print(text("Error: ", "bold red") + text(str(error)), soft_wrap=True)
+
+
+def show_json(answer: Any) -> None:
+    print(json.dumps(answer, indent=2))
+
+
+def show_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Prints nothing when there are no rows."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="dim")
+    for column in columns:
+        table.add_column(column, overflow="fold")
+    for row in rows:
+        table.add_row(*map(text, row))
+    if table.row_count:
+        say("")
+        say(title, "bold")
+        console.print(table)
+
+
+def progress() -> Progress:
+    """On standard error, and only on a terminal."""
+    return Progress(
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        console=_errors,
+        transient=True,
+        disable=not _errors.is_terminal,
+    )

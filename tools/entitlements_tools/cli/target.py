@@ -1,0 +1,90 @@
+"""Which stack a command talks to. Local or deployed, the way in is Lambda's Invoke API."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import boto3
+import typer
+from botocore.exceptions import BotoCoreError, EndpointConnectionError
+
+from entitlements.errors import ServiceUnavailable
+from entitlements.invocation import invoke, lambda_client
+from entitlements_tools.errors import ToolError
+from entitlements_tools.local.state import dev_url
+
+_PANEL = "Which stack"
+
+Organization = Annotated[str, typer.Argument(metavar="ORG", help="The organization's id.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
+StackName = Annotated[
+    str | None,
+    typer.Option(
+        "--stack", help="A deployed stack's name.", metavar="NAME", rich_help_panel=_PANEL
+    ),
+]
+Profile = Annotated[str | None, typer.Option(help="AWS profile.", rich_help_panel=_PANEL)]
+Region = Annotated[str | None, typer.Option(help="AWS region.", rich_help_panel=_PANEL)]
+Port = Annotated[
+    int | None,
+    typer.Option(min=1, max=65535, help="The port of `entitlements dev`.", rich_help_panel=_PANEL),
+]
+
+_ADMIN_SECONDS = 310  # just past the admin function's own limit
+
+
+class Target:
+    def __init__(
+        self,
+        *,
+        stack: StackName = None,
+        profile: Profile = None,
+        region: Region = None,
+        port: Port = None,
+    ) -> None:
+        # A slip here would run the command on the wrong stack.
+        if stack is None and (profile or region):
+            raise ToolError("--profile and --region need --stack NAME.")
+        if stack is not None and (port or not stack.strip()):
+            raise ToolError("Give either --stack with a name, or --port for the local stack.")
+        self._stack = stack or "local"
+        self._local_url = None if stack else dev_url(port)
+        try:
+            session = boto3.Session(profile_name=profile, region_name=region) if stack else None
+        except BotoCoreError as error:
+            raise ToolError(f"AWS is not set up: {error}") from None
+        self._client = lambda_client(
+            timeout=_ADMIN_SECONDS, attempts=1, session=session, endpoint_url=self._local_url
+        )
+
+    def call(self, function: str, **request: Any) -> Any:
+        given = {key: value for key, value in request.items() if value is not None}
+        try:
+            return invoke(self._client, f"{self._stack}-{function}", given)
+        except ServiceUnavailable as error:
+            if self._local_url and isinstance(error.__cause__, EndpointConnectionError):
+                raise not_running(self._local_url) from None
+            raise
+
+    def admin(self, action: str, **arguments: Any) -> Any:
+        return self.call("admin", action=action, **arguments)
+
+
+def not_running(url: str) -> ToolError:
+    return ToolError(f"Nothing answers at {url}. Start `entitlements dev`, or give its --port.")
+
+
+def on_a_stack(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace the command's first parameter with the options that make a Target."""
+    options = inspect.signature(Target).parameters
+    _, *own = inspect.signature(command).parameters.values()
+    parameters = [*own, *options.values()]
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        command(Target(**{name: given.pop(name) for name in options}), **given)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run

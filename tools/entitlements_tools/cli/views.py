@@ -1,0 +1,44 @@
+"""The service's answers as tables."""
+
+from typing import Any
+
+from rich.table import Table
+
+from entitlements_tools.changes import changes
+from entitlements_tools.cli.output import console, say, show_table, text, words
+
+Json = dict[str, Any]
+
+
+def show_row(row: Json, earlier: Json | None = None) -> None:
+    """With `earlier`, a star marks what has changed since."""
+    table = Table.grid(padding=(0, 1))
+    for name, value in row.items():
+        changed = earlier is not None and earlier[name] != value
+        style = "bold green" if changed else ""
+        table.add_row(text("*" if changed else " ", style), text(name, "dim"), text(value, style))
+    console.print(table)
+
+
+def show_audit(audit: list[Json]) -> None:
+    if audit:
+        say("")
+        say("Audit, newest first", "bold")
+    for row in audit:
+        why = (row["payload"].get("cause"), row["event_id"], row["actor_user_id"])
+        say(f"{row['created_at'][:19]}Z  {row['action']}  ({' '.join(filter(None, why))})")
+        for name, old, new in changes(row):
+            say(f"    {name}: {words(old)} -> {words(new)}", "dim")
+
+
+def show_records(title: str, records: list[Json], *columns: str) -> None:
+    show_table(title, columns, ([record.get(name) for name in columns] for record in records))
+
+
+def show_failures(failures: list[Json]) -> None:
+    columns = ("event_id", "organization_id", "first_failed_at", "attempts", "error", "message")
+    show_records("Failed events", failures, *columns)
+
+
+def show_grants(title: str, grants: list[Json]) -> None:
+    show_records(title, grants, "plan", "running", "expires_at", "actor", "reason")

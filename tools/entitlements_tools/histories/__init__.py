@@ -1,0 +1,1 @@
+"""Random subscription histories, delivered badly and checked against an oracle."""

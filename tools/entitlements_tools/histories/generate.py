@@ -1,0 +1,100 @@
+"""What might happen to one customer in Stripe. Deliberately hard: most steps share a second."""
+
+from dataclasses import dataclass, replace
+from random import Random
+
+START = 1_790_000_000
+MONTH = 30 * 24 * 3600
+PLANS = ("pro", "team")
+
+_NEXT_STATUSES = {
+    "incomplete": ("active", "active", "active", "trialing", "incomplete_expired"),
+    "trialing": ("active", "past_due", "paused", "canceled"),
+    "active": ("past_due", "past_due", "trialing", "canceled"),
+    "past_due": ("active", "active", "unpaid", "canceled"),
+    "unpaid": ("active", "active", "canceled"),
+    "paused": ("active", "active", "canceled"),
+}
+
+
+@dataclass(frozen=True)
+class State:
+    """One subscription at one moment."""
+
+    id: str
+    created: int
+    status: str
+    plan: str
+    seats: int
+    period_end: int
+    cancel_at: int | None = None
+    cancel_flag: bool = False
+
+
+@dataclass(frozen=True)
+class Step:
+    at: int
+    state: State
+    is_checkout: bool = False  # a checkout event, which changes nothing itself
+
+
+def generate(random: Random, name: str) -> list[Step]:
+    """Up to three subscriptions and fifteen changes, in the order in which they happen."""
+    same_second = random.choice((0.6, 0.6, 0.9, 0.0))
+    pasts: list[list[State]] = []
+    awaiting_checkout: set[str] = set()
+    steps: list[Step] = []
+    now = START
+
+    def advance() -> int:
+        nonlocal now
+        if random.random() >= same_second:
+            now += random.choice((1, 1, 2, 60, 86_400))
+        return now
+
+    for _ in range(random.randint(1, 15)):
+        running = [past for past in pasts if past[-1].status in _NEXT_STATUSES]
+        if len(pasts) < 3 and (not running or random.random() > 0.88):
+            state = _first_state(random, f"sub_{name}_{'bca'[len(pasts)]}", advance())
+            pasts.append([state])
+            if random.random() < 0.6:
+                awaiting_checkout.add(state.id)
+        elif running:
+            past = random.choice(running)
+            state = _next_state(random, past)
+            past.append(state)
+            advance()
+        else:
+            break
+        steps.append(Step(now, state))
+        if state.id in awaiting_checkout and state.status in ("active", "trialing"):
+            awaiting_checkout.remove(state.id)
+            steps.append(Step(advance(), state, is_checkout=True))
+    return steps
+
+
+def _first_state(random: Random, id: str, now: int) -> State:
+    status = random.choice(("incomplete", "trialing", "active"))
+    return State(id, now, status, random.choice(PLANS), random.randint(1, 3), now + MONTH)
+
+
+def _next_state(random: Random, past: list[State]) -> State:
+    state = past[-1]
+    change = random.choice(("status", "status", "seats", "plan", "cancel", "renew", "undo", "none"))
+    if change == "status" or state.status == "incomplete":
+        return replace(state, status=random.choice(_NEXT_STATUSES[state.status]))
+    match change:
+        case "seats":
+            return replace(state, seats=random.randint(1, 4))
+        case "plan":
+            return replace(state, plan=PLANS[state.plan == PLANS[0]])
+        case "cancel" if state.cancel_at:
+            return replace(state, cancel_at=None, cancel_flag=False)
+        case "cancel":  # classic billing sets the flag; flexible billing only a date, of any day
+            early, flag = random.choice(((0, True), (0, False), (3600, False)))
+            return replace(state, cancel_at=state.period_end - early, cancel_flag=flag)
+        case "renew" if not state.cancel_at:
+            return replace(state, period_end=state.period_end + MONTH)
+        case "undo":  # back to an earlier state: A -> B -> A, or A -> B -> C -> A
+            return random.choice([each for each in past[-3:] if each.status != "incomplete"])
+    return state  # a change to something that we do not read

@@ -1,0 +1,51 @@
+"""The row that Stripe's final state calls for. It shares no code with the service."""
+
+import time
+from itertools import pairwise
+from typing import Any
+
+from entitlements_tools.histories.generate import State
+
+NEW_ROW: dict[str, Any] = {
+    "plan": "free",
+    "status": "active",
+    "subscription_id": None,
+    "current_period_end": None,
+    "cancel_at_period_end": False,
+    "cancel_at": None,
+    "seats": 1,
+}
+
+
+def expected_row(final_states: list[State]) -> dict[str, Any]:
+    running = [s for s in final_states if s.status not in ("canceled", "incomplete_expired")]
+    if not running:
+        return NEW_ROW | {"status": "canceled"}
+    running = [s for s in running if s.status in ("trialing", "active", "past_due")] or running
+    running = [s for s in running if s.plan == "team"] or running
+    best = sorted(running, key=lambda s: (s.created, s.id))[-1]
+    return {
+        "plan": best.plan,
+        "status": {"unpaid": "canceled", "paused": "incomplete"}.get(best.status, best.status),
+        "subscription_id": best.id,
+        "current_period_end": _iso(best.period_end),
+        "cancel_at_period_end": best.cancel_flag or best.cancel_at == best.period_end,
+        "cancel_at": best.cancel_at and _iso(best.cancel_at),
+        "seats": best.seats,
+    }
+
+
+def columns(row: dict[str, Any]) -> dict[str, Any]:
+    return {name: row[name] for name in NEW_ROW}
+
+
+def chain_is_unbroken(payloads: list[dict[str, Any]], row: dict[str, Any]) -> bool:
+    """The audit rows lead from a new organization to this row, and each is a real change."""
+    links = [{"after": NEW_ROW}, *payloads, {"before": columns(row)}]
+    return all(first["after"] == second["before"] for first, second in pairwise(links)) and all(
+        payload["before"] != payload["after"] for payload in payloads
+    )
+
+
+def _iso(seconds: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

@@ -1,0 +1,41 @@
+"""A history taking place in the simulator, one step at a time."""
+
+from collections import deque
+
+from entitlements_tools.histories.generate import State, Step
+from entitlements_tools.simulator import objects
+from entitlements_tools.simulator.account import SimulatedStripe
+from entitlements_tools.simulator.objects import Json
+
+
+class Playback:
+    def __init__(self, stripe: SimulatedStripe, name: str, steps: list[Step]) -> None:
+        self.organization_id, self.customer_id = f"org_{name}", f"cus_{name}"
+        self.to_come = deque(steps)
+        self.undelivered: list[Json] = []
+        self.final_states = list({step.state.id: step.state for step in steps}.values())
+        self.has_ties = len({step.at for step in steps}) < len(steps)
+        self._stripe = stripe
+
+    def step(self) -> None:
+        step = self.to_come.popleft()
+        self._stripe.frozen_at = step.at
+        subscription = self._as_stripe_has_it(step.state)
+        if step.is_checkout:
+            self.undelivered.append(objects.checkout_event(subscription, step.at))
+        else:
+            self.undelivered.append(self._stripe.put(subscription, step.at))
+
+    def finish(self) -> None:
+        while self.to_come:
+            self.step()
+
+    def _as_stripe_has_it(self, state: State) -> Json:
+        item = objects.item(objects.price(f"{state.plan}_monthly"), state.seats, state.period_end)
+        return objects.subscription(
+            state.id, self.customer_id, state.status, state.created, [item]
+        ) | {
+            "cancel_at": state.cancel_at,
+            "cancel_at_period_end": state.cancel_flag,
+            "metadata": {"steps_to_come": str(len(self.to_come))},
+        }

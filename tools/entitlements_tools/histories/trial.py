@@ -1,0 +1,129 @@
+"""Delivers a history as badly as Stripe may, and judges the row that results."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from random import Random
+from typing import NamedTuple
+
+from entitlements_tools.errors import ToolError
+from entitlements_tools.histories import oracle
+from entitlements_tools.histories.generate import generate
+from entitlements_tools.histories.playback import Playback
+from entitlements_tools.local.stack import Stack
+
+_CHAIN = """
+SELECT payload FROM audit_logs
+WHERE organization_id = %(id)s AND starts_with(action, 'billing.subscription.') ORDER BY id
+"""
+
+
+class Verdict(NamedTuple):
+    deliveries: int
+    has_ties: bool
+    right_at_once: bool
+    right_after_sweep: bool
+    chain_unbroken: bool
+
+
+def trial(stack: Stack, random: Random, name: str, *, sweeps_between: bool = False) -> Verdict:
+    playback = Playback(stack.stripe, name, generate(random, name))
+    deliveries = _deliver_badly(stack, playback, random, sweeps_between)
+    right_at_once = is_right(stack, playback)
+    stack.admin("sweep")
+    return Verdict(
+        deliveries,
+        playback.has_ties,
+        right_at_once,
+        is_right(stack, playback),
+        chain_is_unbroken(stack, playback.organization_id),
+    )
+
+
+def seeded_trials(stack: Stack, seed: int, count: int) -> Iterator[Verdict]:
+    return (trial(stack, Random(f"{seed}/{number}"), f"h{number}") for number in range(count))
+
+
+def is_right(stack: Stack, playback: Playback) -> bool:
+    row = stack.read(playback.organization_id)
+    return oracle.columns(row) == oracle.expected_row(playback.final_states)
+
+
+def chain_is_unbroken(stack: Stack, organization_id: str) -> bool:
+    with closing(stack.runtime().db) as db:
+        payloads = [row["payload"] for row in db.rows(_CHAIN, id=organization_id)]
+    return oracle.chain_is_unbroken(payloads, stack.read(organization_id))
+
+
+def _deliver_badly(stack: Stack, playback: Playback, random: Random, sweeps_between: bool) -> int:
+    def move_on_during_a_fetch() -> None:
+        if playback.to_come and random.random() > 0.5:
+            playback.step()
+
+    def link() -> bool:
+        return bool(stack.register(playback.organization_id, playback.customer_id))
+
+    stack.stripe.before_answer = move_on_during_a_fetch
+    linked = random.random() < 0.75 and link()
+    eagerness = random.choice((0.5, 0.8, 1.0))  # how far Stripe runs ahead of its deliveries
+    waiting, deliveries, repeats_left = playback.undelivered, 0, 8
+    while playback.to_come or waiting:
+        if playback.to_come and (not waiting or random.random() < eagerness):
+            playback.step()
+            continue
+        event = waiting.pop(random.randrange(len(waiting)))
+        reply = stack.deliver(event)
+        deliveries += 1
+        if reply.outcome == "unknown_customer" and not linked:
+            linked = link()
+            waiting.append(event)
+        elif reply.status != 200:
+            raise ToolError(f"{event['type']} was answered {reply.status}: {reply.body}")
+        elif repeats_left and random.random() > 0.75:
+            repeats_left -= 1
+            # One change can also come as two events with different ids.
+            waiting.append(event | {"id": event["id"] + random.choice(("", "", "x"))})
+        if sweeps_between and random.random() > 0.85:
+            stack.admin("sweep")
+    link()
+    return deliveries
+
+
+@dataclass
+class Tally:
+    histories: int = 0
+    deliveries: int = 0
+    without_ties: int = 0
+    right_at_once_without_ties: int = 0
+    right_at_once: int = 0
+    right_after_sweep: int = 0
+    chains_unbroken: int = 0
+
+    def add(self, verdict: Verdict) -> None:
+        self.histories += 1
+        self.deliveries += verdict.deliveries
+        self.without_ties += not verdict.has_ties
+        self.right_at_once_without_ties += verdict.right_at_once and not verdict.has_ties
+        self.right_at_once += verdict.right_at_once
+        self.right_after_sweep += verdict.right_after_sweep
+        self.chains_unbroken += verdict.chain_unbroken
+
+    @property
+    def kept_the_promise(self) -> bool:
+        return (
+            self.right_after_sweep == self.chains_unbroken == self.histories
+            and self.right_at_once_without_ties == self.without_ties
+        )
+
+    def table(self) -> list[tuple[str, int, int, str]]:
+        lines = (
+            (
+                "at once, no two events in one second",
+                self.right_at_once_without_ties,
+                self.without_ties,
+            ),
+            ("at once, all histories", self.right_at_once, self.histories),
+            ("after one sweep", self.right_after_sweep, self.histories),
+            ("with an unbroken audit chain", self.chains_unbroken, self.histories),
+        )
+        return [(what, right, of, f"{right / of:.1%}" if of else "") for what, right, of in lines]

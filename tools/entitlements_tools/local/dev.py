@@ -1,0 +1,129 @@
+"""The long-running local stack."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from filelock import FileLock, Timeout
+
+from entitlements.errors import EntitlementsError
+from entitlements.handlers import HANDLERS
+from entitlements_tools.errors import ToolError
+from entitlements_tools.local import gateway
+from entitlements_tools.local.director import Director
+from entitlements_tools.local.postgres import embedded_postgres
+from entitlements_tools.local.samples import sample_subscription
+from entitlements_tools.local.server import dev_app
+from entitlements_tools.local.stack import Stack, local_stack
+from entitlements_tools.local.state import PORT_FILE, STATE_FOLDER
+from entitlements_tools.loopback import listen, serve
+from entitlements_tools.simulator.account import prices_of
+
+USERS_SETTINGS = (
+    "DATABASE_URL",
+    "STRIPE_WEBHOOK_SECRETS",
+    "STRIPE_API_KEY",
+    "STRIPE_API_BASE",
+    "STRIPE_LIVEMODE",
+    "UNKNOWN_CUSTOMERS",
+    "CATALOG_PATH",
+)
+SWEEP_EVERY_SECONDS = 60
+
+
+class Running(NamedTuple):
+    url: str
+    stack: Stack
+    own: frozenset[str]  # the names of the settings that the user gave
+
+
+@contextmanager
+def dev_stack(port: int) -> Iterator[Running]:
+    """Postgres and the simulator take the next two ports when they are free."""
+    settings = {name: os.environ[name] for name in USERS_SETTINGS if os.getenv(name, "").strip()}
+    own = frozenset(settings)
+    with ExitStack() as cleanup:
+        listener = cleanup.enter_context(listen(port))
+        port = listener.getsockname()[1]
+        cleanup.enter_context(_state_folder_lock())
+        if "DATABASE_URL" not in own:
+            postgres = embedded_postgres(STATE_FOLDER / "postgres", preferred_port=port + 1)
+            settings["DATABASE_URL"] = cleanup.enter_context(postgres).url()
+        stack = cleanup.enter_context(local_stack(settings, simulator_port=port + 2))
+        stack.database_is_embedded = "DATABASE_URL" not in own
+        stack.admin("migrate")
+
+        state_file = STATE_FOLDER / "simulator.json"
+        director = Director(stack, state_file)
+        _stock_simulator(stack, state_file, f"http://127.0.0.1:{port}{gateway.PATH}")
+        _seed(stack, director)
+
+        url = cleanup.enter_context(serve(dev_app(stack, director), listener))
+        cleanup.enter_context(_sweeping(stack))
+        PORT_FILE.write_text(str(port))
+        cleanup.callback(PORT_FILE.unlink, missing_ok=True)
+        yield Running(url, stack, own)
+
+
+@contextmanager
+def _state_folder_lock() -> Iterator[None]:
+    try:
+        STATE_FOLDER.mkdir(exist_ok=True)
+        (STATE_FOLDER / ".gitignore").write_text("*\n")
+        held = FileLock(STATE_FOLDER / "lock").acquire(timeout=0)
+    except Timeout:
+        raise ToolError("`entitlements dev` is already running in this folder.") from None
+    except OSError as error:
+        raise ToolError(f"Cannot keep data in {STATE_FOLDER}: {error.strerror}.") from None
+    with held:
+        yield
+
+
+def _stock_simulator(stack: Stack, state_file: Path, webhook_url: str) -> None:
+    stripe, sample = stack.stripe, sample_subscription()
+    stripe.load(state_file)
+    stripe.sell(stack.catalog)
+    stripe.unlisted[sample["id"]] = sample  # or a reconcile would make the samples stale
+    stripe.webhook_endpoints = [
+        {
+            "id": "we_simulator",
+            "url": webhook_url,
+            "status": "enabled",
+            "livemode": False,
+            "enabled_events": list(HANDLERS),
+        }
+    ]
+
+
+def _seed(stack: Stack, director: Director) -> None:
+    """Only into a database without organizations."""
+    with closing(stack.runtime().db) as db:
+        if db.value("SELECT EXISTS (SELECT FROM organizations)"):
+            return
+    for organization_id in ("acme", "globex", "initech"):
+        stack.register(organization_id)
+    for_sale = [name for name, plan in stack.catalog.plans.items() if prices_of(plan)]
+    if stack.stripe_is_simulated and for_sale:
+        director.play("checkout", "globex", for_sale[0])
+        director.play("checkout", "initech", for_sale[-1])
+        with suppress(ToolError):  # no subscription, if the settings ignore test-mode events
+            director.play("payment-fails", "initech")
+
+
+@contextmanager
+def _sweeping(stack: Stack) -> Iterator[None]:
+    stopped = threading.Event()
+
+    def sweep_until_stopped() -> None:
+        while not stopped.wait(SWEEP_EVERY_SECONDS):
+            with suppress(EntitlementsError):  # the function has logged it
+                stack.admin("sweep")
+
+    threading.Thread(target=sweep_until_stopped, daemon=True).start()
+    try:
+        yield
+    finally:
+        stopped.set()

@@ -1,0 +1,58 @@
+"""The real Lambda functions, run in this process."""
+
+import importlib.util
+import json
+import time
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+from entitlements.settings import Settings
+from entitlements_tools.paths import FUNCTIONS
+
+
+@dataclass
+class Context:
+    timeout_seconds: float = 300
+    aws_request_id: str = field(default_factory=lambda: str(uuid.uuid4()))
+    started: float = field(default_factory=time.monotonic)
+
+    def get_remaining_time_in_millis(self) -> int:
+        return int((self.started + self.timeout_seconds - time.monotonic()) * 1000)
+
+
+def load_function(name: str, environ: Mapping[str, str]) -> ModuleType:
+    """A new instance of functions/<name>/app.py, with `environ` as its environment."""
+    spec = importlib.util.spec_from_file_location(f"{name}_app", FUNCTIONS / name / "app.py")
+    assert spec
+    assert spec.loader
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.runtime.settings = Settings(environ)
+    return module
+
+
+class LocalFunction:
+    """As on Lambda: an instance serves one call at a time, and more start when all are busy."""
+
+    def __init__(self, name: str, environ: Mapping[str, str]) -> None:
+        self._name = name
+        self._environ = environ
+        self._idle: list[ModuleType] = []
+
+    def __call__(self, event: Any, context: Context | None = None) -> Any:
+        try:
+            instance = self._idle.pop()
+        except IndexError:
+            instance = load_function(self._name, self._environ)
+        try:
+            return json.loads(json.dumps(instance.lambda_handler(event, context or Context())))
+        finally:
+            self._idle.append(instance)
+
+    def stop(self) -> None:
+        """The next call is a cold start."""
+        while self._idle:
+            self._idle.pop().runtime.db.close()

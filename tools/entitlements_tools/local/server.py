@@ -1,0 +1,98 @@
+"""The routes of `entitlements dev`: the webhook, Lambda's Invoke, and the scenarios."""
+
+import json
+import re
+from dataclasses import asdict
+from typing import Any
+
+from flask import Flask, Response, abort, jsonify, request
+from werkzeug.exceptions import HTTPException
+
+from entitlements.core.requests import Line, parse_request
+from entitlements.core.validation import ClosedModel
+from entitlements.errors import EntitlementsError
+from entitlements_tools.errors import ToolError
+from entitlements_tools.local import gateway
+from entitlements_tools.local.director import Director
+from entitlements_tools.local.stack import Stack
+
+# `read`, `mystack-read`, `ReadFunction`, or an ARN that ends in one of them.
+_FUNCTION = re.compile(r"(?:.*[-:])?(webhook|read|register|admin)(?:function)?", re.IGNORECASE)
+_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
+
+
+class _Trigger(ClosedModel):
+    scenario: str
+    organization_id: Line
+    plan: str | None = None
+
+
+def dev_app(stack: Stack, director: Director) -> Flask:
+    app = Flask(__name__, static_folder=None)
+    app.config["MAX_CONTENT_LENGTH"] = 6 * 1024 * 1024  # Lambda's own limit
+    app.before_request(_refuse_strangers)
+    app.register_error_handler(HTTPException, _http_error)
+    app.register_error_handler(ToolError, _refusal)
+    app.register_error_handler(EntitlementsError, _refusal)
+
+    @app.post(gateway.PATH)
+    def webhook() -> tuple[dict[str, str], int]:
+        reply = stack.post(request.get_data(), request.headers.get("Stripe-Signature"))
+        director.deliveries.note(request.get_data(), reply)
+        return reply.body, reply.status
+
+    @app.post("/2015-03-31/functions/<name>/invocations")
+    def invoke(name: str) -> Response:
+        found = _FUNCTION.fullmatch(name)
+        if found is None:
+            return _lambda_error(404, "ResourceNotFoundException", f"Function not found: {name}")
+        try:
+            event = json.loads(request.get_data() or b"{}")
+        except (ValueError, RecursionError):
+            return _lambda_error(400, "InvalidRequestContentException", "The payload is not JSON.")
+        try:
+            return _json(stack.functions[found[1].lower()](event))
+        except Exception as error:
+            response = _json({"errorType": type(error).__name__, "errorMessage": str(error)})
+            response.headers["X-Amz-Function-Error"] = "Unhandled"
+            return response
+
+    @app.post("/trigger")
+    def trigger() -> dict[str, Any]:
+        if not stack.stripe_is_simulated:
+            raise ToolError("STRIPE_API_KEY is set, so events come from Stripe, not the simulator.")
+        asked = parse_request(_Trigger, request.get_json())
+        story, deliveries = director.play(asked.scenario, asked.organization_id, asked.plan)
+        return {"story": story, "deliveries": [asdict(each) for each in deliveries]}
+
+    return app
+
+
+def _refuse_strangers() -> None:
+    """Loopback alone does not keep out a web page that the developer has open."""
+    host = request.headers.get("Host", "")
+    if not _OWN_HOST.fullmatch(host):
+        abort(403, "This server answers only as 127.0.0.1 or localhost.")
+    foreign_origin = request.headers.get("Origin", f"http://{host}") != f"http://{host}"
+    foreign_site = request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
+    follows_a_link = request.method == "GET" and request.headers.get("Sec-Fetch-Dest") == "document"
+    if foreign_origin or (foreign_site and not follows_a_link):
+        abort(403, "This server refuses requests from other origins.")
+
+
+def _json(answer: Any) -> Response:
+    return Response(json.dumps(answer), mimetype="application/json")  # jsonify would sort the keys
+
+
+def _lambda_error(status: int, kind: str, message: str) -> Response:
+    response = jsonify(Type="User", Message=message)
+    response.status_code, response.headers["X-Amzn-ErrorType"] = status, kind
+    return response
+
+
+def _http_error(error: HTTPException) -> tuple[dict[str, Any], int]:
+    return {"message": error.description}, error.code or 500
+
+
+def _refusal(error: Exception) -> tuple[dict[str, str], int]:
+    return {"message": str(error)}, 409

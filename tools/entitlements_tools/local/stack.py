@@ -1,0 +1,98 @@
+"""The four functions, wired to a database and a Stripe simulator."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from entitlements.core.catalog import Catalog
+from entitlements.runtime import Runtime
+from entitlements.secrets import SAMPLE_SIGNING_SECRET
+from entitlements.settings import Settings
+from entitlements_tools.local.functions import LocalFunction
+from entitlements_tools.local.gateway import Reply, gateway_event, sign
+from entitlements_tools.local.logs import logs_to, without_metrics
+from entitlements_tools.local.postgres import embedded_postgres
+from entitlements_tools.loopback import free_port, listen, serve
+from entitlements_tools.simulator.account import SimulatedStripe
+from entitlements_tools.simulator.api import stripe_api
+from entitlements_tools.simulator.objects import Json
+
+SIMULATOR_KEY = "rk_test_simulator"
+
+
+class Stack:
+    def __init__(self, environ: dict[str, str]) -> None:
+        self.environ = environ
+        self.stripe = SimulatedStripe()
+        self.database_is_embedded = True
+        self.functions = {
+            name: LocalFunction(name, environ) for name in ("webhook", "read", "register", "admin")
+        }
+
+    def runtime(self) -> Runtime:
+        """For looking at the catalog or the database as the functions do."""
+        runtime = Runtime()
+        runtime.settings = Settings(self.environ)
+        return runtime
+
+    @property
+    def stripe_is_simulated(self) -> bool:
+        return self.environ["STRIPE_API_KEY"] == SIMULATOR_KEY
+
+    @property
+    def catalog(self) -> Catalog:
+        return self.runtime().catalog
+
+    def deliver(self, event: Json, secret: str | None = None) -> Reply:
+        body = json.dumps(event)
+        secret = secret or self.runtime().secrets.signing_secrets(False)[0]
+        return self.post(body, sign(body, secret))
+
+    def post(self, body: str | bytes, signature: str | None) -> Reply:
+        return Reply.of(self.functions["webhook"](gateway_event(body, signature)))
+
+    def read(self, organization_id: str) -> Any:
+        return self.functions["read"]({"organization_id": organization_id})
+
+    def register(self, organization_id: str, customer_id: str | None = None, **more: Any) -> Any:
+        request = {"organization_id": organization_id, "stripe_customer_id": customer_id}
+        return self.functions["register"](request | more)
+
+    def admin(self, action: str, **arguments: Any) -> Any:
+        return self.functions["admin"]({"action": action, **arguments})
+
+    def stop(self) -> None:
+        for function in self.functions.values():
+            function.stop()
+
+
+@contextmanager
+def local_stack(settings: Mapping[str, str], simulator_port: int = 0) -> Iterator[Stack]:
+    """`settings` has DATABASE_URL. With a STRIPE_API_KEY too, the simulator is not started."""
+    environ = {
+        "STRIPE_WEBHOOK_SECRETS": SAMPLE_SIGNING_SECRET,
+        "STRIPE_LIVEMODE": str("_live_" in settings.get("STRIPE_API_KEY", "")).lower(),
+        **settings,
+    }
+    stack = Stack(environ)
+    with ExitStack() as cleanup:
+        if "STRIPE_API_KEY" not in settings:
+            listener = listen(free_port(simulator_port) if simulator_port else 0)
+            base = cleanup.enter_context(serve(stripe_api(stack.stripe), listener))
+            environ |= {"STRIPE_API_KEY": SIMULATOR_KEY, "STRIPE_API_BASE": base}
+        cleanup.callback(stack.stop)
+        yield stack
+
+
+@contextmanager
+def throwaway_stack(on_log: Callable[[Json], None] = lambda line: None) -> Iterator[Stack]:
+    """Reads none of the user's settings, and leaves nothing behind."""
+    with (
+        logs_to(on_log),
+        without_metrics(),
+        embedded_postgres(settings={"fsync": "off"}) as postgres,
+        local_stack({"DATABASE_URL": postgres.url()}) as stack,
+    ):
+        stack.admin("migrate")
+        yield stack

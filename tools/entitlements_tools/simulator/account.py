@@ -1,0 +1,60 @@
+"""The state of a simulated Stripe account."""
+
+import json
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+
+from entitlements.core.catalog import Catalog, Plan
+from entitlements_tools.simulator import objects
+from entitlements_tools.simulator.objects import Json
+
+
+class SimulatedStripe:
+    def __init__(self) -> None:
+        self.subscriptions: dict[str, Json] = {}
+        self.unlisted: dict[str, Json] = {}  # can be retrieved, but no list shows them
+        self.prices: list[Json] = []
+        self.webhook_endpoints: list[Json] = []
+        self.calls: deque[str] = deque(maxlen=10_000)
+        # Runs once an answer is ready: it may wait, move the state on, or return an HTTP status
+        # to fail with.
+        self.before_answer: Callable[[], int | None] = lambda: None
+        self.frozen_at: int | None = None
+        self._last_tick = 0
+
+    def now(self) -> int:
+        return self.frozen_at or max(int(time.time()), self._last_tick)
+
+    def tick(self) -> int:
+        """A second that no earlier tick had, so that steps taken quickly still have an order."""
+        self._last_tick = max(int(time.time()), self._last_tick + 1)
+        return self._last_tick
+
+    def put(self, subscription: Json, at: int) -> Json:
+        """Store a subscription's next state, and return the event for it."""
+        before = self.subscriptions.get(subscription["id"])
+        self.subscriptions[subscription["id"]] = subscription
+        return objects.subscription_event(before, subscription, at)
+
+    def sell(self, catalog: Catalog) -> None:
+        self.prices = [price for plan in catalog.plans.values() for price in prices_of(plan)]
+
+    def save(self, path: Path) -> None:
+        draft = path.with_suffix(".draft")
+        draft.write_text(json.dumps([self._last_tick, self.subscriptions]))
+        draft.replace(path)
+
+    def load(self, path: Path) -> None:
+        if path.exists():
+            self._last_tick, self.subscriptions = json.loads(path.read_text())
+
+
+def prices_of(plan: Plan) -> list[Json]:
+    """A price for each way in which the catalog lets this plan be bought."""
+    return [
+        *(objects.price(key) for key in plan.lookup_keys),
+        *(objects.price(None, id=price_id) for price_id in plan.prices),
+        *(objects.price(None, product=product) for product in plan.products),
+    ]

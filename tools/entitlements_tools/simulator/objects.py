@@ -1,0 +1,100 @@
+"""Stripe's objects and events as JSON, in the shape of a current API version."""
+
+import secrets
+from typing import Any
+
+Json = dict[str, Any]
+
+MONTH = 30 * 24 * 3600
+API_VERSION = "2026-12-16.endive"
+
+
+def new_id(prefix: str) -> str:
+    return f"{prefix}_sim{secrets.token_hex(6)}"
+
+
+def price(lookup_key: str | None, id: str | None = None, product: str | None = None) -> Json:
+    name = lookup_key or product or id
+    return {
+        "id": id or f"price_sim_{name}",
+        "object": "price",
+        "active": True,
+        "currency": "usd",
+        "lookup_key": lookup_key,
+        "product": product or f"prod_sim_{name}",
+        "recurring": {"interval": "month", "interval_count": 1, "usage_type": "licensed"},
+        "type": "recurring",
+        "unit_amount": 2000,
+    }
+
+
+def item(price: Json, quantity: int | None, period_end: int) -> Json:
+    metered = quantity is None
+    return {
+        "id": f"si_{price['id']}",
+        "object": "subscription_item",
+        "current_period_start": period_end - MONTH,
+        "current_period_end": period_end,
+        "price": price,
+        **({} if metered else {"quantity": quantity}),
+    }
+
+
+def subscription(id: str, customer: str, status: str, created: int, items: list[Json]) -> Json:
+    return {
+        "id": id,
+        "object": "subscription",
+        "cancel_at": None,
+        "cancel_at_period_end": False,
+        "collection_method": "charge_automatically",
+        "created": created,
+        "currency": "usd",
+        "customer": customer,
+        "items": {"object": "list", "data": items, "has_more": False},
+        "livemode": False,
+        "metadata": {},
+        "status": status,
+    }
+
+
+def with_item(subscription: Json, **changes: Any) -> Json:
+    """A copy whose first item has these fields changed."""
+    first, *rest = subscription["items"]["data"]
+    return subscription | {"items": subscription["items"] | {"data": [first | changes, *rest]}}
+
+
+def event(type: str, object: Json, created: int, previous: Json | None = None) -> Json:
+    return {
+        "id": new_id("evt"),
+        "object": "event",
+        "api_version": API_VERSION,
+        "created": created,
+        "data": {"object": object} | ({"previous_attributes": previous} if previous else {}),
+        "livemode": False,
+        "type": type,
+    }
+
+
+def subscription_event(before: Json | None, after: Json, created: int) -> Json:
+    """The event that Stripe sends for this step."""
+    if before is None:
+        return event("customer.subscription.created", after, created)
+    if after["status"] == "canceled":
+        return event("customer.subscription.deleted", after, created)
+    previous = {key: value for key, value in before.items() if after.get(key) != value}
+    if "items" in previous:
+        previous["items"] = {"data": before["items"]["data"]}
+    return event("customer.subscription.updated", after, created, previous)
+
+
+def checkout_event(subscription: Json, created: int) -> Json:
+    session = {
+        "id": new_id("cs"),
+        "object": "checkout.session",
+        "customer": subscription["customer"],
+        "mode": "subscription",
+        "payment_status": "paid",
+        "status": "complete",
+        "subscription": subscription["id"],
+    }
+    return event("checkout.session.completed", session, created)
