@@ -1,0 +1,167 @@
+import itertools
+import json
+import os
+import socket
+from contextlib import ExitStack
+
+import psycopg
+import pytest
+from hypothesis import HealthCheck, settings
+from psycopg.rows import dict_row
+
+from entitlements_tools.local.logs import logs_to
+from entitlements_tools.local.postgres import OWNER, embedded_postgres
+from entitlements_tools.local.stack import local_stack
+from tests.support.stripe_events import CUSTOMER, ORG, SECRET
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+_database_numbers = itertools.count()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def nothing_leaves_this_machine():
+    """The developer's own settings are hidden, and any other host is an error."""
+    resolve = socket.getaddrinfo
+
+    def loopback_only(host, *args, **kwargs):
+        assert host in ("127.0.0.1", "localhost"), f"a test tried to reach {host}"
+        return resolve(host, *args, **kwargs)
+
+    theirs = ("AWS_", "STRIPE_", "DATABASE_", "POWERTOOLS_", "CATALOG_", "UNKNOWN_", "EVENT_BUS")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith(theirs) and name != "STRIPE_PAYLOADS_DIR":
+                patch.delenv(name)
+        for name, value in {
+            "AWS_ACCESS_KEY_ID": "testing",
+            "AWS_SECRET_ACCESS_KEY": "testing",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+            "SAM_CLI_TELEMETRY": "0",
+            "no_proxy": "127.0.0.1,localhost",
+        }.items():
+            patch.setenv(name, value)
+        patch.setattr(socket, "getaddrinfo", loopback_only)
+        yield
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """Its `entitlements` database is migrated, and is the template of each test's own."""
+    # A time zone that is not UTC shows any time that depends on the session's.
+    with embedded_postgres(settings={"fsync": "off", "timezone": "Asia/Kolkata"}) as server:
+        with logs_to(lambda line: None), local_stack({"DATABASE_URL": server.url()}) as stack:
+            stack.admin("migrate")
+        yield server
+
+
+@pytest.fixture
+def new_database(postgres):
+    """Makes a database and returns its name."""
+    names = []
+    with psycopg.connect(postgres.superuser_url(), autocommit=True) as admin:
+
+        def create(template=OWNER):
+            names.append(f"test_{next(_database_numbers)}")
+            admin.execute(f"CREATE DATABASE {names[-1]} TEMPLATE {template} OWNER {OWNER}")
+            return names[-1]
+
+        yield create
+        for name in names:
+            admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def database_url(postgres, new_database):
+    return postgres.url(new_database())
+
+
+@pytest.fixture
+def sql(database_url):
+    """Runs a statement outside the service, and returns its rows."""
+    with psycopg.connect(database_url, autocommit=True, row_factory=dict_row) as connection:
+
+        def run(query, *params):
+            cursor = connection.execute(query, params or None)
+            return cursor.fetchall() if cursor.rownumber is not None else []
+
+        yield run
+
+
+@pytest.fixture
+def logs():
+    lines = []
+    with logs_to(lines.append):
+        yield lines
+
+
+@pytest.fixture
+def metrics(capsys):
+    """Returns the metrics written since it was last called, by name."""
+
+    def written():
+        lines = capsys.readouterr().out.splitlines()
+        return {
+            metric["Name"]: document[metric["Name"]][0]
+            for document in (json.loads(line) for line in lines if line.startswith('{"_aws"'))
+            for metric in document["_aws"]["CloudWatchMetrics"][0]["Metrics"]
+        }
+
+    return written
+
+
+@pytest.fixture
+def make_stack(database_url, logs):
+    """Starts the functions on the test's database, with these settings changed."""
+    with ExitStack() as cleanup:
+
+        def start(**changed):
+            usual = {"DATABASE_URL": database_url, "STRIPE_WEBHOOK_SECRETS": SECRET}
+            return cleanup.enter_context(local_stack(usual | changed))
+
+        yield start
+
+
+@pytest.fixture
+def stack(make_stack):
+    """With ORG registered and linked to CUSTOMER."""
+    stack = make_stack()
+    stack.register(ORG, CUSTOMER)
+    return stack
+
+
+@pytest.fixture
+def use_catalog(stack, tmp_path):
+    """Deploys another catalog to `stack`."""
+
+    def deploy(text):
+        (tmp_path / "catalog.toml").write_text(text)
+        stack.environ["CATALOG_PATH"] = str(tmp_path / "catalog.toml")
+        stack.stop()
+        return stack.admin("migrate")
+
+    return deploy
+
+
+@pytest.fixture
+def audit(sql):
+    return lambda: sql("SELECT * FROM audit_logs ORDER BY id")
+
+
+@pytest.fixture
+def snapshot(sql):
+    """Every row that a change could touch, to show that none did."""
+    tables = ("organizations", "plan_entitlements", "subscriptions", "audit_logs", "grants")
+    tables += ("processed_events",)
+    return lambda: {name: sql(f"SELECT t::text FROM {name} t ORDER BY 1") for name in tables}

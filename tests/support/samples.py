@@ -1,0 +1,34 @@
+"""The walk through events/, for any way of calling the functions."""
+
+import json
+
+from entitlements_tools.local.samples import sample, sample_names
+
+
+def walk_the_samples(call):
+    """`call(function, event)` returns the function's answer."""
+    unused = set(sample_names())
+
+    def run(name):
+        unused.discard(name)
+        return call(name.split("-")[0], sample(name))
+
+    assert "applied" in run("admin-migrate")
+    assert run("register")["plan"] == "free"
+    for name, expected in (
+        ("webhook-checkout-completed", ("pro", "active", 1)),
+        ("webhook-subscription-updated", ("pro", "active", 5)),
+        ("webhook-subscription-deleted", ("free", "canceled", 1)),
+    ):
+        response = run(name)
+        assert (response["statusCode"], json.loads(response["body"])) == (
+            200,
+            {"outcome": "applied"},
+        )
+        row = run("read")
+        assert (row["plan"], row["status"], row["seats"]) == expected
+    assert run("read-batch") == {"entitlements": {"org_sample": row}, "missing": ["org_unknown"]}
+    assert run("admin-sweep")["unconfirmed"] == 0
+    actions = [entry["action"].split(".")[-1] for entry in run("admin-explain")["audit"]]
+    assert actions == ["canceled", "updated", "activated"]
+    assert not unused

@@ -1,0 +1,56 @@
+import codecs
+
+import pytest
+
+from entitlements.core.catalog import parse_catalog
+from entitlements.errors import ConfigurationError
+
+TEXT = '# für alle\n[plans.free]\n\n[plans.pro]\nlookup_keys = ["pro"]\nlimits = { projects = 2 }\n'
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+        TEXT.replace("\n", "\r\n").encode("utf-16"),
+        codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-16-le"),
+        TEXT.encode("utf-32"),
+    ],
+    ids=["bom", "crlf", "cr", "utf16", "utf16-be", "utf16-unmarked", "utf32"],
+)
+def test_it_reads_the_same_however_it_was_saved(raw):
+    catalog = parse_catalog(raw, "plans.toml")
+    assert list(catalog.plans) == ["free", "pro"]
+    assert catalog.plan_for("price_1", "pro", None) == "pro"
+    assert catalog.plans["pro"].limits == {"projects": 2}
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ('[plans.free]\n[plans.pro]\nlookup_key = ["a"]', "plans.pro.lookup_key: no such key"),
+        ("[plan.free]", "plan: no such key"),
+        ('[plans.free]\n[plans.pro]\nprices = "a"', "plans.pro.prices: .*list"),
+        ('[plans.free]\n[plans.pro]\nprices = ["a "]', r"plans.pro.prices.0"),
+        ('[plans.free]\nlimits = { projects = "1" }', "plans.free.limits.projects"),
+        (
+            '[plans.free]\n[plans.a]\nprices = ["p"]\n[plans.b]\nprices = ["p"]',
+            "'p' is in both plans.a.prices and plans.b.prices",
+        ),
+        ("[plans.pro]", r"\[plans.free\] is missing"),
+        ("", r"\[plans.free\] is missing"),
+        ("[plans.pro]\n[plans.free]", "must come first"),
+        ("[plans.free]\n[plans.pro\n", "line 2"),
+    ],
+)
+def test_a_mistake_is_reported_with_its_file_and_place(text, place):
+    with pytest.raises(ConfigurationError, match=f"^plans.toml: .*{place}"):
+        parse_catalog(text.encode(), "plans.toml")
+
+
+def test_a_code_page_is_refused_not_guessed():
+    with pytest.raises(ConfigurationError, match=r"plans.toml: line 2 .* UTF-8"):
+        parse_catalog(("\n" + TEXT).encode("cp1252"), "plans.toml")
