@@ -7,30 +7,35 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 export UV_SYSTEM_CERTS ?= 1
 
-.PHONY: demo dev test check lint install
+.PHONY: demo dev test check lint
 
-demo: install  ## Walk one organization from free to pro and back
+demo: .venv/has-tools  ## Walk one organization from free to pro and back
 	@$(BIN)/entitlements demo
 
-dev: install  ## Keep the local stack running
+dev: .venv/has-tools  ## Keep the local stack running
 	@$(BIN)/entitlements dev
 
-test: install
+test: .venv/has-everything
 	$(BIN)/pytest -n auto --maxprocesses 4
 
-lint: install
+lint: .venv/has-everything
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 check: lint test
 
-install: .venv/installed
+SYNC = $(UV) sync --quiet --locked --python "$(PYTHON)"
 
-.venv/installed: pyproject.toml uv.lock | $(UV)
-	@echo "Installing the locked dependencies into .venv"
-	@$(UV) sync --quiet --locked --python "$(PYTHON)"
+.venv/has-tools: pyproject.toml uv.lock | $(UV)
+	@echo "Installing the service and its command into .venv"
+	@$(SYNC) --no-dev --extra tools --inexact
 	@touch $@
+
+.venv/has-everything: pyproject.toml uv.lock | $(UV)
+	@echo "Installing the service and its test tools into .venv"
+	@$(SYNC)
+	@touch $@ .venv/has-tools
 
 $(UV):
 	@echo "Installing uv into .tools"

@@ -1,17 +1,22 @@
 """Serving a WSGI application on 127.0.0.1, from a thread."""
 
-import logging
 import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from flask import Flask
-from werkzeug.serving import make_server
+from werkzeug.serving import WSGIRequestHandler, make_server
 
 from entitlements_tools.errors import ToolError
 
 HOST = "127.0.0.1"
+
+
+class _Handler(WSGIRequestHandler):
+    def send_response(self, code: int, message: str | None = None) -> None:
+        """With no access log, and no Date of its own: the simulator sends Stripe's."""
+        self.send_response_only(code, message)
 
 
 def free_port(preferred: int = 0) -> int:
@@ -33,10 +38,11 @@ def listen(port: int) -> socket.socket:
 @contextmanager
 def serve(app: Flask, listener: socket.socket) -> Iterator[str]:
     """Yields the base URL, and closes `listener` at the end."""
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
     with listener:
         port = listener.getsockname()[1]
-        server = make_server(HOST, port, app, threaded=True, fd=listener.fileno())
+        server = make_server(
+            HOST, port, app, threaded=True, request_handler=_Handler, fd=listener.fileno()
+        )
         thread = threading.Thread(target=server.serve_forever, args=[0.02], daemon=True)
         thread.start()
         try:

@@ -9,7 +9,7 @@ from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting, settle
 from entitlements.errors import ProjectionError
 
-# Bounds a record's size. Forgetting one can only spoil a guess, and guesses are confirmed.
+# Bounds a record's size. Once one has been forgotten, nothing about that second is certain.
 _MOST_SIGHTINGS = 16
 
 
@@ -51,8 +51,7 @@ def projected(record: Record, catalog: Catalog) -> Projected:
 
 def after_event(stored: Record | None, sighting: Sighting, at: int, catalog: Catalog) -> Record:
     """The record to offer to the database, whose guard refuses it if it is stale."""
-    # An item that the event left out could be a higher plan.
-    partial = sighting.subscription.items.has_more and not sighting.subscription.has_ended
+    partial = _is_partial(sighting)
     if stored is None:
         return Record([sighting], at, unconfirmed=partial)
     kept = _kept(stored, catalog)
@@ -61,7 +60,7 @@ def after_event(stored: Record | None, sighting: Sighting, at: int, catalog: Cat
 
     sightings = [*stored.sightings[-_MOST_SIGHTINGS:], sighting]
     winner, certain = settle(sightings, stored.opening)
-    doubt = stored.unconfirmed or partial or not certain
+    doubt = not certain or len(stored.sightings) > _MOST_SIGHTINGS or _is_partial(winner)
     return replace(
         stored,
         sightings=[*(other for other in sightings if other is not winner), winner],
@@ -79,6 +78,11 @@ def after_fetch(
         return Record(sightings, at or subscription.created)
     at = max(at or 0, stored.last_event_at)
     return Record(sightings, at, match=_kept(stored, catalog), revision=stored.revision)
+
+
+def _is_partial(sighting: Sighting) -> bool:
+    """An item that the event left out could be a higher plan."""
+    return sighting.subscription.items.has_more and not sighting.subscription.has_ended
 
 
 def _kept(stored: Record, catalog: Catalog) -> PlanMatch | None:

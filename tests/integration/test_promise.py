@@ -1,0 +1,163 @@
+"""Any order, any duplicates: the row ends equal to Stripe. And these checks can fail."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import count, permutations
+from random import Random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from entitlements.core import records, ties
+from entitlements.stripe_access import api
+from entitlements_tools.histories.generate import START, State, Step, generate
+from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.trial import (
+    Tally,
+    chain_is_unbroken,
+    is_right,
+    seeded_trials,
+    trial,
+)
+from tests.support.races import race
+
+# Hypothesis steers one kind towards edge cases and can shrink it; the other, seeded, goes deeper.
+randoms = st.randoms(use_true_random=False) | st.randoms(use_true_random=True)
+names = (f"n{number}" for number in count())
+
+
+@pytest.fixture(autouse=True)
+def no_pacing(monkeypatch):
+    monkeypatch.setattr(api, "SECONDS_BETWEEN_CALLS", 0)
+
+
+def check(verdict):
+    assert verdict.right_after_sweep
+    assert verdict.chain_unbroken
+    assert verdict.right_at_once or verdict.has_ties
+
+
+def check_many(stack, histories=200):
+    tally = Tally()
+    for verdict in seeded_trials(stack, seed=1, count=histories):
+        check(verdict)
+        tally.add(verdict)
+        assert tally.histories - tally.right_at_once <= 0.05 * histories
+    assert 0 < tally.without_ties < histories / 2
+
+
+def check_certain_ties(stack):
+    """A life that fits in one second needs no guess, in any order."""
+    for last in (3, 4):
+        for order in permutations(range(last)):
+            name = next(names)
+            state = State(f"sub_{name}", START, "incomplete", "pro", 1, START + 9)
+            life = [state, replace(state, seats=2), replace(state, status="active")]
+            life.append(replace(state, status="canceled"))
+            playback = Playback(stack.stripe, name, [Step(START, each) for each in life[:last]])
+            playback.finish()
+            stack.register(playback.organization_id, playback.customer_id)
+            for index in order:
+                stack.deliver(playback.undelivered[index])
+                assert stack.admin("sweep")["confirmed"] == []
+            assert is_right(stack, playback)
+
+
+def check_a_race_with_the_link(stack, sql):
+    playback = Playback(stack.stripe, "race", generate(Random(1), "race")[:1])
+    playback.finish()
+    race(
+        sql,
+        "subscriptions",
+        lambda: stack.deliver(playback.undelivered[0]),
+        lambda: stack.register(playback.organization_id, playback.customer_id),
+    )
+    assert is_right(stack, playback)
+
+
+@settings(max_examples=120)
+@given(random=randoms, sweeps_between=st.booleans())
+def test_any_history_ends_right_after_one_sweep(stack, random, sweeps_between):
+    check(trial(stack, random, next(names), sweeps_between=sweeps_between))
+
+
+def test_at_least_95_percent_are_right_before_the_sweep(stack):
+    check_many(stack)
+
+
+@settings(max_examples=40)
+@given(random=randoms)
+def test_any_history_ends_right_when_it_all_comes_at_once(stack, random):
+    stack.environ["UNKNOWN_CUSTOMERS"] = "ignore"
+    playback = Playback(stack.stripe, name := next(names), generate(random, name))
+    playback.finish()
+    jobs = [(stack.deliver, event) for event in playback.undelivered * 2]
+    jobs += [(stack.register, playback.organization_id, playback.customer_id)]
+    random.shuffle(jobs)
+    with ThreadPoolExecutor(4) as pool:
+        answers = [done.result() for done in [pool.submit(*job) for job in jobs]]
+    assert {getattr(answer, "status", 200) for answer in answers} == {200}
+    stack.admin("sweep")
+    assert is_right(stack, playback)
+    assert chain_is_unbroken(stack, playback.organization_id)
+
+
+def test_certain_ties_need_no_sweep(stack):
+    check_certain_ties(stack)
+
+
+def test_an_event_that_races_its_link_applies(stack, sql):
+    check_a_race_with_the_link(stack, sql)
+
+
+def test_the_histories_reach_every_status_three_subscriptions_and_cycles():
+    histories = [generate(Random(seed), "x") for seed in range(200)]
+    assert len({step.state.status for steps in histories for step in steps}) == 8
+    assert max(len({step.state.id for step in steps}) for steps in histories) == 3
+    triples = [t for s in histories for t in zip(s, s[1:], s[2:], strict=False)]
+    assert any(a == c and a.state != b.state and a.state.id == b.state.id for a, b, c in triples)
+
+
+def take_out(sql, function, text, instead):
+    (found,) = sql("SELECT pg_get_functiondef(%s::regproc) AS source", function)
+    assert text in found["source"]
+    sql(found["source"].replace(text, instead))
+
+
+def test_the_checks_fail_without_the_guard(stack, sql):
+    take_out(sql, "save_subscription", "stored.last_event_at < excluded.last_event_at", "true")
+    with pytest.raises(AssertionError):
+        check_many(stack)
+
+
+def test_the_checks_fail_without_the_lock(stack, sql):
+    take_out(sql, "open_account", "PERFORM take_lock('customer', p_customer_id);", "")
+    with pytest.raises(AssertionError):
+        check_a_race_with_the_link(stack, sql)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "instead"),
+    [
+        (ties, "_guess", lambda candidates, *_: candidates[-1]),
+        (records, "settle", lambda *given: (ties.settle(*given)[0], True)),
+    ],
+    ids=["previous_attributes", "the unconfirmed mark"],
+)
+def test_the_checks_fail_without_a_rule_for_guesses(stack, monkeypatch, module, name, instead):
+    monkeypatch.setattr(module, name, instead)
+    with pytest.raises(AssertionError):
+        check_many(stack)
+
+
+@pytest.mark.parametrize(
+    "merged", [{0: 1}, {1: 2}, {3: 0}], ids=["created first", "incomplete first", "ended last"]
+)
+def test_the_checks_fail_without_a_certain_rule(stack, monkeypatch, merged):
+    stage = ties._stage
+    monkeypatch.setattr(
+        ties, "_stage", lambda sighting: merged.get(stage(sighting), stage(sighting))
+    )
+    with pytest.raises(AssertionError):
+        check_certain_ties(stack)

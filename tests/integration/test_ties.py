@@ -1,0 +1,155 @@
+"""Events that share a second, and the sweep that confirms each guess."""
+
+import time
+from itertools import permutations
+
+import pytest
+
+from entitlements.stripe_access import api
+from entitlements_tools.simulator.api import embedded
+from tests.support.stripe_events import (
+    CUSTOMER,
+    T0,
+    checkout,
+    created,
+    deleted,
+    iso,
+    item,
+    outcomes,
+    row,
+    sub,
+    updated,
+)
+
+
+@pytest.fixture
+def unconfirmed(sql):
+    query = "SELECT id FROM subscriptions WHERE unconfirmed_since IS NOT NULL ORDER BY id"
+    return lambda: [each["id"] for each in sql(query)]
+
+
+def guess(stack, id="sub_A"):
+    """Leaves a wrong guess of 2 seats where Stripe has 3."""
+    stack.stripe.put(sub(id=id, seats=3), T0)
+    outcomes(stack, updated(sub(id=id, seats=3)), updated(sub(id=id, seats=2)))
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later"),
+    [
+        (created(sub(seats=2)), updated(sub())),
+        (updated(sub("incomplete")), updated(sub())),
+        (updated(sub()), deleted(sub())),
+        (updated(sub()), updated(sub("incomplete_expired"))),
+    ],
+    ids=["created", "incomplete", "deleted", "expired"],
+)
+def test_a_certain_tie_needs_no_confirming(stack, unconfirmed, earlier, later):
+    stack.deliver(later)
+    before = stack.read("org_1")
+    assert outcomes(stack, earlier) == ["stale_ordering"]
+    assert (stack.read("org_1"), unconfirmed()) == (before, [])
+
+
+def test_equal_content_changes_nothing(stack, unconfirmed):
+    assert outcomes(stack, updated(sub()), updated(sub(description="x"))) == [
+        "applied",
+        "unchanged",
+    ]
+    assert unconfirmed() == []
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_previous_attributes_order_three_updates_but_prove_nothing(stack, unconfirmed, order):
+    events = [updated(sub(seats=n + 1), was=sub(seats=n)) for n in (1, 2, 3)]
+    outcomes(stack, *(events[index] for index in order))
+    assert (row(stack, "seats"), unconfirmed()) == (4, ["sub_A"])
+
+
+def test_a_fetched_state_is_taken_for_the_newer(stack):
+    outcomes(stack, checkout(stack, sub(seats=5)), updated(sub(seats=2)))
+    assert row(stack, "seats") == 5
+
+
+def test_a_newer_event_clears_the_mark(stack, unconfirmed):
+    guess(stack)
+    stack.deliver(updated(sub(seats=2), T0 + 1))
+    assert unconfirmed() == []
+
+
+def test_the_sweep_fetches_each_guess_once_and_audits_the_correction(stack, audit, unconfirmed):
+    guess(stack)
+    assert row(stack, "seats") == 2
+    assert stack.admin("sweep")["confirmed"] == ["sub_A"]
+    assert stack.admin("sweep")["confirmed"] == []
+    assert (row(stack, "seats"), unconfirmed(), len(stack.stripe.calls)) == (3, [], 1)
+    assert (audit()[-1]["payload"]["cause"], audit()[-1]["event_id"]) == ("sweep", None)
+
+
+@pytest.mark.parametrize("at", [T0, T0 + 1], ids=["same-second", "later"])
+def test_the_sweep_does_not_overwrite_an_event_that_came_during_its_fetch(stack, at):
+    guess(stack)
+    meanwhile = updated(sub(seats=9), at, was=sub(seats=3))
+    stack.stripe.before_answer = lambda: stack.deliver(meanwhile) and None
+    assert stack.admin("sweep")["confirmed"] == []
+    assert row(stack, "seats") == 9
+
+
+def test_a_fetch_is_dated_by_stripes_clock_from_before_a_slow_answer(stack):
+    guess(stack)
+    stack.stripe.frozen_at = T0 + 100
+    stack.stripe.before_answer = lambda: time.sleep(1.1)
+    stack.admin("sweep")
+    assert iso(T0 + 90) < row(stack, "last_event_at") <= iso(T0 + 98)
+    assert outcomes(stack, updated(sub(seats=7), T0 + 99)) == ["applied"]
+
+
+def test_one_that_stripe_does_not_have_holds_up_no_other(stack, unconfirmed, sql, metrics):
+    guess(stack, "sub_A")
+    guess(stack, "sub_B")
+    del stack.stripe.subscriptions["sub_A"]
+    sql("UPDATE subscriptions SET unconfirmed_since = unconfirmed_since - interval '1 hour'")
+    answer = stack.admin("sweep")
+    assert (answer["confirmed"], unconfirmed()) == (["sub_B"], ["sub_A"])
+    assert "404" in answer["problems"][0]["message"]
+    assert metrics()["UnconfirmedSeconds"] >= 3600
+
+
+def test_guesses_wait_for_the_next_sweep_while_stripe_is_down(stack, unconfirmed, monkeypatch):
+    monkeypatch.setattr(api, "RETRY_AFTER_SECONDS", (0,))
+    guess(stack)
+    stack.stripe.before_answer = lambda: 500
+    assert stack.admin("sweep")["unconfirmed"] == 1
+    stack.stripe.before_answer = lambda: None
+    assert stack.admin("sweep")["confirmed"] == ["sub_A"]
+
+
+def test_the_sweep_finds_a_higher_plan_among_items_that_the_event_left_out(stack):
+    many = sub(items=[item("pro"), *(item(f"addon{n}") for n in range(9)), item("team")])
+    stack.stripe.put(many, T0)
+    stack.deliver(updated(embedded(many)))
+    assert row(stack, "plan") == "pro"
+    stack.admin("sweep")
+    assert row(stack, "plan") == "team"
+
+
+@pytest.mark.parametrize(
+    ("loser", "winner", "reason"),
+    [
+        (sub("unpaid", id="sub_Z", plan="team"), sub(), "grants access"),
+        (sub(id="sub_Z", created=T0 + 1), sub("past_due", plan="team"), "has a higher plan"),
+        (sub(id="sub_Z"), sub(created=T0 + 1), "was created later"),
+        (sub(id="sub_0"), sub(), "has a greater id"),
+    ],
+)
+def test_of_several_subscriptions_the_best_shows_until_it_ends(stack, loser, winner, reason):
+    outcomes(stack, updated(winner), updated(loser))
+    assert row(stack, "subscription_id") == "sub_A"
+    facts = stack.admin("explain", organization_id="org_1")
+    assert [each["reason"] for each in facts["subscriptions"] if not each["won"]] == [
+        f"sub_A {reason}"
+    ]
+    assert facts["stripe_customer_id"] == CUSTOMER
+
+    stack.deliver(deleted(winner, T0 + 5))
+    assert row(stack, "subscription_id") == loser["id"]

@@ -1,0 +1,50 @@
+"""A TCP relay in front of Postgres, for watching, delaying and cutting its traffic."""
+
+import select
+import socket
+import socketserver
+import threading
+from contextlib import contextmanager, suppress
+
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+
+
+class Relay(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+
+    def __init__(self, database_url):
+        super().__init__(("127.0.0.1", 0), _Link)
+        self.upstream = ("127.0.0.1", int(conninfo_to_dict(database_url)["port"]))
+        self.url = make_conninfo(database_url, port=self.server_address[1])
+        self.sent = []
+        # Given each answer from Postgres. Returns what to pass on, or None to hang up.
+        self.on_answer = lambda data: data
+
+
+class _Link(socketserver.BaseRequestHandler):
+    def handle(self):
+        client, relay = self.request, self.server
+        with suppress(OSError), socket.create_connection(relay.upstream) as postgres:
+            for each in (client, postgres):
+                each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while True:
+                source = select.select([client, postgres], [], [])[0][0]
+                if not (data := source.recv(1 << 20)):
+                    return
+                if source is client:
+                    relay.sent.append(data)
+                    postgres.sendall(data)
+                elif (answer := relay.on_answer(data)) is None:
+                    return
+                else:
+                    client.sendall(answer)
+
+
+@contextmanager
+def relay_to(database_url):
+    with Relay(database_url) as relay:
+        threading.Thread(target=relay.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield relay
+        finally:
+            relay.shutdown()
