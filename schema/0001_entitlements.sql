@@ -61,14 +61,17 @@ COMMENT ON TABLE pending_links IS
     'at once; the sweep settles those changed in plain SQL.';
 
 -- Runs as the owner, so a role that may only insert organizations still gets a complete one.
+-- For that reason it names its tables' schema, and trusts no search path.
 CREATE FUNCTION follow_organization() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = public, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF TG_OP = 'INSERT' THEN
-        INSERT INTO plan_entitlements (organization_id) VALUES (NEW.id);
+        EXECUTE format('INSERT INTO %I.plan_entitlements (organization_id) VALUES ($1)',
+                       TG_TABLE_SCHEMA) USING NEW.id;
     END IF;
     IF NEW.stripe_customer_id IS DISTINCT FROM OLD.stripe_customer_id THEN
-        INSERT INTO pending_links VALUES (NEW.id) ON CONFLICT DO NOTHING;
+        EXECUTE format('INSERT INTO %I.pending_links VALUES ($1) ON CONFLICT DO NOTHING',
+                       TG_TABLE_SCHEMA) USING NEW.id;
     END IF;
     RETURN NULL;
 END $$;

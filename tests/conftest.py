@@ -1,11 +1,14 @@
 import itertools
 import json
 import os
+import shutil
 import socket
 from contextlib import ExitStack
 
+import boto3
 import psycopg
 import pytest
+import requests
 from hypothesis import HealthCheck, settings
 from psycopg.rows import dict_row
 
@@ -165,3 +168,30 @@ def snapshot(sql):
     tables = ("organizations", "plan_entitlements", "subscriptions", "audit_logs", "grants")
     tables += ("processed_events",)
     return lambda: {name: sql(f"SELECT t::text FROM {name} t ORDER BY 1") for name in tables}
+
+
+@pytest.fixture(scope="session")
+def moto_url():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    yield "http://{}:{}".format(*server.get_host_and_port())
+    server.stop()
+
+
+@pytest.fixture
+def aws(moto_url, monkeypatch):
+    """An empty simulated account on loopback. Returns a function that makes clients."""
+    requests.post(f"{moto_url}/moto-api/reset")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", moto_url)
+    return boto3.Session().client
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """For `entitlements dev`, which as root keeps its database elsewhere and links to it."""
+    yield tmp_path
+    link = tmp_path / ".entitlements" / "postgres"
+    if link.is_symlink():
+        shutil.rmtree(link.resolve())

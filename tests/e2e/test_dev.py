@@ -58,7 +58,9 @@ def test_it_recovers_from_being_killed(folder):
 def test_boto3_walks_the_samples_through_the_invoke_route(folder):
     with dev(folder) as running:
         client = running.lambda_client()
-        walk_the_samples(lambda function, event: invoke(client, f"any-stack-{function}", event))
+        walk_the_samples(
+            lambda name: invoke(client, f"my-stack-{name.split('-')[0]}", sample(name))
+        )
         response = client.invoke(FunctionName="read", Payload=b'{"organization_id": "nobody"}')
         assert response["FunctionError"] == "Unhandled"
         assert json.load(response["Payload"])["errorType"] == "EntitlementNotFound"

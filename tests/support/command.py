@@ -41,6 +41,9 @@ class Dev(NamedTuple):
     def lambda_client(self):
         return boto3.client("lambda", endpoint_url=self.url)
 
+    def address(self, label):
+        return re.search(rf"{label} .*(127\.0\.0\.1:\d+)", self.output())[1]
+
     def output(self):
         return (self.folder / "output").read_text()
 

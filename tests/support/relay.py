@@ -1,10 +1,10 @@
-"""A TCP relay in front of Postgres, for watching, delaying and cutting its traffic."""
+"""A TCP relay in front of Postgres, for watching and cutting its traffic, or for adding TLS."""
 
 import select
 import socket
 import socketserver
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
@@ -12,10 +12,11 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 class Relay(socketserver.ThreadingTCPServer):
     daemon_threads = True
 
-    def __init__(self, database_url):
+    def __init__(self, database_url, tls):
         super().__init__(("127.0.0.1", 0), _Link)
         self.upstream = ("127.0.0.1", int(conninfo_to_dict(database_url)["port"]))
         self.url = make_conninfo(database_url, port=self.server_address[1])
+        self.tls = tls
         self.sent = []
         # Given each answer from Postgres. Returns what to pass on, or None to hang up.
         self.on_answer = lambda data: data
@@ -24,7 +25,12 @@ class Relay(socketserver.ThreadingTCPServer):
 class _Link(socketserver.BaseRequestHandler):
     def handle(self):
         client, relay = self.request, self.server
-        with suppress(OSError), socket.create_connection(relay.upstream) as postgres:
+        with suppress(OSError), ExitStack() as cleanup:
+            if relay.tls:
+                client.recv(8)  # "may we use TLS?"
+                client.sendall(b"S")
+                client = cleanup.enter_context(relay.tls.wrap_socket(client, server_side=True))
+            postgres = cleanup.enter_context(socket.create_connection(relay.upstream))
             for each in (client, postgres):
                 each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while True:
@@ -41,8 +47,8 @@ class _Link(socketserver.BaseRequestHandler):
 
 
 @contextmanager
-def relay_to(database_url):
-    with Relay(database_url) as relay:
+def relay_to(database_url, tls=None):
+    with Relay(database_url, tls) as relay:
         threading.Thread(target=relay.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield relay

@@ -2,16 +2,16 @@
 
 import json
 
-from entitlements_tools.local.samples import sample, sample_names
+from entitlements_tools.local.samples import sample_names
 
 
 def walk_the_samples(call):
-    """`call(function, event)` returns the function's answer."""
+    """`call(name)` gives that sample to the function that its name starts with."""
     unused = set(sample_names())
 
     def run(name):
         unused.discard(name)
-        return call(name.split("-")[0], sample(name))
+        return call(name)
 
     assert "applied" in run("admin-migrate")
     assert run("register")["plan"] == "free"

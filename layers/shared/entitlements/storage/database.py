@@ -84,6 +84,12 @@ class Database:
         finally:
             self._begin_is_due = self._in_transaction = False
 
+    def password_verifier(self, user: str, password: str) -> str:
+        """What to give Postgres instead of a password, which could end up in its log."""
+        assert self._cursor
+        pgconn = self._cursor.connection.pgconn
+        return pgconn.encrypt_password(password.encode(), user.encode(), b"scram-sha-256").decode()
+
     def close(self) -> None:
         if self._cursor:
             self._cursor.connection.close()

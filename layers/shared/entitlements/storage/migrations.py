@@ -34,13 +34,17 @@ class Migration(NamedTuple):
 def migrate(db: Database, catalog: Catalog, folder: Path = SCHEMA) -> dict[str, Any]:
     """All in one transaction: a failure leaves the database as it was."""
     with db.transaction():
-        db.rows(SQL["lock"])
+        lock_schema(db)
         db.rows(SQL["limit_lock_waits"])
         db.rows(SQL["create_ledger"])
         todo = pending(db, folder)
         for migration in todo:
             _apply(db, migration)
         return {"applied": [migration.name for migration in todo], **_align_plans(db, catalog)}
+
+
+def lock_schema(db: Database) -> None:
+    db.rows(SQL["lock"])
 
 
 def pending(db: Database, folder: Path = SCHEMA) -> list[Migration]:

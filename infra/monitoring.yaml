@@ -1,0 +1,278 @@
+AWSTemplateFormatVersion: "2010-09-09"
+Description: Alarms and a dashboard. docs/runbook.md has an entry for each alarm.
+
+Parameters:
+  Service:
+    Type: String
+  ApiId:
+    Type: String
+  DatabaseId:
+    Type: String
+  AlarmEmail:
+    Type: String
+
+Conditions:
+  HasEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
+
+Resources:
+  Topic:
+    Type: AWS::SNS::Topic
+
+  Email:
+    Type: AWS::SNS::Subscription
+    Condition: HasEmail
+    Properties:
+      TopicArn: !Ref Topic
+      Protocol: email
+      Endpoint: !Ref AlarmEmail
+
+  Webhook5xx:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-Webhook5xx
+      AlarmDescription: The webhook is failing. Stripe retries for three days.
+      Namespace: AWS/ApiGateway
+      MetricName: 5xx
+      Dimensions: [{Name: ApiId, Value: !Ref ApiId}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 3
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  UnknownPlan:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-UnknownPlan
+      AlarmDescription: A customer pays for a price that the catalog does not have.
+      Namespace: StripeEntitlements
+      MetricName: UnknownPlan
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  SignatureFailures:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-SignatureFailures
+      AlarmDescription: Signatures do not match. The stored signing secret may be wrong.
+      Namespace: StripeEntitlements
+      MetricName: InvalidSignature
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Sum
+      Period: 900
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 3
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  UnconfirmedTies:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-UnconfirmedTies
+      AlarmDescription: A guess has waited ten minutes for Stripe, or the sweep is not running.
+      Namespace: StripeEntitlements
+      MetricName: UnconfirmedSeconds
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 2
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 600
+      TreatMissingData: breaching
+      AlarmActions: [!Ref Topic]
+
+  FailedEvents:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-FailedEvents
+      AlarmDescription: An event has been failing for an hour.
+      Namespace: StripeEntitlements
+      MetricName: FailedEventSeconds
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 3600
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  Drift:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-Drift
+      AlarmDescription: The nightly reconcile found rows that differed from Stripe.
+      Namespace: StripeEntitlements
+      MetricName: Drifted
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Sum
+      Period: 3600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  Unresolved:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-Unresolved
+      AlarmDescription: The nightly reconcile found subscriptions that it could not mend.
+      Namespace: StripeEntitlements
+      MetricName: Unresolved
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Sum
+      Period: 3600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  UnpublishedChanges:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-UnpublishedChanges
+      AlarmDescription: Change events have waited ten minutes for the bus.
+      Namespace: StripeEntitlements
+      MetricName: UnpublishedSeconds
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 600
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  DatabaseStorage:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-DatabaseStorage
+      AlarmDescription: Less than 2 GB is free.
+      Namespace: AWS/RDS
+      MetricName: FreeStorageSpace
+      Dimensions: [{Name: DBInstanceIdentifier, Value: !Ref DatabaseId}]
+      Statistic: Minimum
+      Period: 300
+      EvaluationPeriods: 2
+      ComparisonOperator: LessThanThreshold
+      Threshold: 2000000000
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  FunctionErrors:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-FunctionErrors
+      AlarmDescription: Functions are raising errors or timing out.
+      Metrics:
+        - Id: total
+          Expression: SUM(METRICS())
+        - Id: webhook
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Errors
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-webhook"}]
+        - Id: read
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Errors
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-read"}]
+        - Id: register
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Errors
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-register"}]
+        - Id: admin
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Errors
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-admin"}]
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 3
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  Dashboard:
+    Type: AWS::CloudWatch::Dashboard
+    Properties:
+      DashboardName: !Sub ${Service}-${AWS::Region}
+      DashboardBody: !Sub |
+        {"widgets": [
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Outcomes", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+              ["StripeEntitlements", "Applied", "service", "${Service}"],
+              ["StripeEntitlements", "Unchanged", "service", "${Service}"],
+              ["StripeEntitlements", "Duplicate", "service", "${Service}"],
+              ["StripeEntitlements", "StaleOrdering", "service", "${Service}"],
+              ["StripeEntitlements", "Unlinked", "service", "${Service}"],
+              ["StripeEntitlements", "Ignored", "service", "${Service}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Failures", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+              ["StripeEntitlements", "Failed", "service", "${Service}"],
+              ["StripeEntitlements", "UnknownPlan", "service", "${Service}"],
+              ["StripeEntitlements", "UnknownCustomer", "service", "${Service}"],
+              ["StripeEntitlements", "InvalidSignature", "service", "${Service}"],
+              ["StripeEntitlements", "WrongMode", "service", "${Service}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Age of the oldest backlog, seconds", "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
+              ["StripeEntitlements", "UnconfirmedSeconds", "service", "${Service}"],
+              ["StripeEntitlements", "FailedEventSeconds", "service", "${Service}"],
+              ["StripeEntitlements", "UnpublishedSeconds", "service", "${Service}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Duration p99, ms", "region": "${AWS::Region}", "stat": "p99", "period": 300, "metrics": [
+              ["AWS/Lambda", "Duration", "FunctionName", "${Service}-webhook"],
+              ["AWS/Lambda", "Duration", "FunctionName", "${Service}-read"],
+              ["AWS/Lambda", "Duration", "FunctionName", "${Service}-register"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Function errors", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-webhook"],
+              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-read"],
+              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-register"],
+              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-admin"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Nightly drift", "region": "${AWS::Region}", "stat": "Sum", "period": 86400, "metrics": [
+              ["StripeEntitlements", "Drifted", "service", "${Service}"],
+              ["StripeEntitlements", "Unresolved", "service", "${Service}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Database CPU", "region": "${AWS::Region}", "stat": "Average", "period": 300, "metrics": [
+              ["AWS/RDS", "CPUUtilization", "DBInstanceIdentifier", "${DatabaseId}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Free storage", "region": "${AWS::Region}", "stat": "Minimum", "period": 300, "metrics": [
+              ["AWS/RDS", "FreeStorageSpace", "DBInstanceIdentifier", "${DatabaseId}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Proxy connections", "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
+              ["AWS/RDS", "DatabaseConnections", "ProxyName", "${Service}"],
+              ["AWS/RDS", "DatabaseConnectionsCurrentlySessionPinned", "ProxyName", "${Service}"]]}}
+        ]}
+
+Outputs:
+  TopicArn:
+    Value: !Ref Topic

@@ -1,0 +1,28 @@
+# Run by `sam build`, from the top of the checkout. It needs python3.13 on the PATH.
+
+LAYER := $(ARTIFACTS_DIR)/python
+UV := .tools/bin/uv
+export UV_SYSTEM_CERTS ?= 1
+
+# Both architectures go into one layer: their native files have different names, and so the
+# Architecture parameter cannot disagree with the build.
+build-SharedLayer:
+	$(MAKE) --no-print-directory $(UV)
+	$(UV) export --quiet --frozen --no-dev --extra service --no-emit-project --python python3.13 \
+		--output-file "$(ARTIFACTS_DIR)/requirements.txt" > /dev/null
+	set -e; for arch in x86_64 aarch64; do \
+		$(UV) pip install --quiet --python python3.13 --python-platform $$arch-manylinux_2_34 \
+			--only-binary :all: --require-hashes --requirement "$(ARTIFACTS_DIR)/requirements.txt" \
+			--target "$(ARTIFACTS_DIR)/$$arch"; \
+		mkdir -p "$(LAYER)"; \
+		cp -R "$(ARTIFACTS_DIR)/$$arch/." "$(LAYER)"; \
+		rm -rf "$(ARTIFACTS_DIR)/$$arch"; \
+	done
+	rm -rf "$(ARTIFACTS_DIR)/requirements.txt" "$(LAYER)/bin" "$(LAYER)/.lock"
+	cp -R layers/shared/entitlements "$(LAYER)"
+	cp -R schema "$(LAYER)/entitlements"
+	find "$(LAYER)" -name __pycache__ -prune -exec rm -rf {} +
+	# /opt is read-only, so Lambda would compile at every cold start. Unchecked, because the zip
+	# resets the dates that a normal .pyc is checked against.
+	python3.13 -m compileall -q -j 0 --invalidation-mode unchecked-hash \
+		-s "$(ARTIFACTS_DIR)" -p /opt "$(LAYER)"

@@ -1,0 +1,65 @@
+"""The functions as deployed: the template's variables, secrets in moto, their own roles, TLS."""
+
+import runpy
+import ssl
+
+import pytest
+import trustme
+
+from entitlements_tools.local.functions import Context, LocalFunction
+from entitlements_tools.paths import FUNCTIONS as FOLDER
+from tests.support.deployment import FUNCTIONS, deployment
+from tests.support.relay import relay_to
+from tests.support.stripe_events import SECRET
+
+
+@pytest.fixture
+def database(new_database):
+    return new_database("template0")
+
+
+@pytest.fixture
+def database_url(postgres, database):
+    return postgres.superuser_url(database)
+
+
+@pytest.fixture
+def deployed(postgres, database, database_url, aws, tmp_path):
+    """As in RDS Proxy, TLS ends in front of Postgres."""
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    with relay_to(database_url, tls) as proxy:
+        overrides = {
+            "DATABASE_PORT": str(proxy.server_address[1]),
+            "DATABASE_NAME": database,
+            "DATABASE_CA_FILE": str(tmp_path / "ca.pem"),
+        }
+        yield deployment(postgres, database, aws("secretsmanager"), overrides)
+
+
+@pytest.fixture
+def migrator(deployed, monkeypatch, logs):
+    for name, value in deployed.environment("migrate").items():
+        monkeypatch.setenv(name, value)
+    handler = runpy.run_path(str(FOLDER / "migrate" / "app.py"))["lambda_handler"]
+    return lambda event, seconds=840: handler(event, Context(seconds))
+
+
+@pytest.fixture
+def fresh_stack(deployed, migrator, make_stack):
+    """Just deployed: Stripe's secrets are not stored yet."""
+    migrator({"action": "migrate"})
+    stack = make_stack()
+    deployed.overrides["STRIPE_API_BASE"] = stack.environ["STRIPE_API_BASE"]
+    stack.environments = {name: deployed.environment(name) for name in FUNCTIONS}
+    stack.functions = {name: LocalFunction(name, env) for name, env in stack.environments.items()}
+    return stack
+
+
+@pytest.fixture
+def stack(fresh_stack, deployed):
+    deployed.store("StripeSigningSecret", SECRET)
+    deployed.store("StripeApiKey", "rk_test_first")
+    fresh_stack.register("org_1", "cus_1")
+    return fresh_stack

@@ -1,0 +1,91 @@
+"""CloudFormation gets exactly one answer, whatever happens."""
+
+import sys
+import threading
+
+import psycopg
+import pytest
+from flask import Flask, request
+
+from entitlements_tools.loopback import listen, serve
+from tests.support.deployment import cloudformation
+from tests.support.races import eventually
+
+
+@pytest.fixture
+def ask(migrator):
+    with cloudformation() as (event, answers):
+
+        def ask(*request, seconds=840):
+            migrator(event(*request), seconds)
+            answer = answers.pop()
+            assert not answers
+            assert (answer["PhysicalResourceId"], answer["RequestId"]) == ("migrations", "request")
+            return answer["Status"], answer["Reason"]
+
+        yield ask
+
+
+def test_create_update_and_delete(ask, sql, deployed):
+    assert ask("Create")[0] == "SUCCESS"
+    assert sql("SELECT FROM pg_roles WHERE rolname = %s", deployed.login("read")["username"])
+    assert ask("Update", 2, 1) == ("SUCCESS", "Applied 0 migrations.")
+    assert ask("Delete", 2)[0] == "SUCCESS"
+    assert sql("SELECT FROM schema_migrations")
+
+
+def test_a_failure_fails_the_deploy_but_not_its_rollback(ask, sql):
+    ask("Create", 9)
+    sql("UPDATE schema_migrations SET checksum = 'other'")
+    status, reason = ask("Update", 10, 9)
+    assert (status, "was edited" in reason) == ("FAILED", True)
+    assert ask("Update", 9, 10)[0] == "SUCCESS"
+
+
+def test_a_rollback_keeps_the_newer_schema_and_its_rights(ask, sql, deployed):
+    ask("Create")
+    reader = deployed.login("read")["username"]
+    sql("INSERT INTO schema_migrations VALUES ('0099_newer.sql', 'x')")
+    sql(f"GRANT SELECT ON plans TO {reader}")
+    assert ask("Update", 1, 2) == ("SUCCESS", "Applied 0 migrations.")
+    assert sql("SELECT has_table_privilege(%s, 'plans', 'SELECT') AS kept", reader)[0]["kept"]
+
+
+def test_an_unreachable_database_fails_a_create_but_not_a_delete(ask, monkeypatch):
+    monkeypatch.setenv("DATABASE_PORT", "1")
+    status, reason = ask("Create", seconds=45)
+    assert (status, "DatabaseUnavailable" in reason) == ("FAILED", True)
+    assert ask("Delete")[0] == "SUCCESS"
+
+
+def test_it_waits_for_a_database_that_is_still_starting(ask, deployed, monkeypatch):
+    monkeypatch.setenv("DATABASE_PORT", "1")
+    port = deployed.overrides["DATABASE_PORT"]
+    monkeypatch.setattr("time.sleep", lambda seconds: monkeypatch.setenv("DATABASE_PORT", port))
+    assert ask("Create")[0] == "SUCCESS"
+
+
+def test_a_layer_that_cannot_be_imported_is_an_answer_too(ask, monkeypatch):
+    monkeypatch.setitem(sys.modules, "entitlements.runtime", None)
+    status, reason = ask("Create")
+    assert (status, "ModuleNotFoundError" in reason) == ("FAILED", True)
+
+
+def test_it_answers_before_lambda_ends_a_migration_that_hangs(ask, database_url):
+    with psycopg.connect(database_url) as other_runner:
+        other_runner.execute(
+            "SELECT pg_advisory_xact_lock(hashtextextended('schema_migrations', 0))"
+        )
+        assert ask("Create", seconds=41) == ("FAILED", "The migration ran out of time.")
+    eventually(lambda: not [t for t in threading.enumerate() if "<lambda>" in t.name])
+
+
+def test_the_admin_function_hands_migrate_to_the_one_that_owns_the_schema(
+    stack, migrator, monkeypatch
+):
+    service = Flask(__name__)
+    route = "/2015-03-31/functions/tested-migrate/invocations"
+    service.post(route)(lambda: migrator(request.get_json(force=True)))
+    with serve(service, listen(0)) as url:
+        monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", url)
+        assert stack.admin("migrate") == {"applied": [], "plans_added": [], "plans_removed": []}

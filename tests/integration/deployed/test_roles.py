@@ -1,0 +1,57 @@
+import psycopg
+import pytest
+from psycopg.errors import InsufficientPrivilege
+
+from tests.support.deployment import FUNCTIONS
+from tests.support.stripe_events import ORG, T0, checkout, deleted, outcomes, row, sub, updated
+
+
+def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
+    events = [
+        checkout(stack, sub()),
+        updated(sub(seats=2)),
+        updated(sub(plan="gold"), T0 + 1),
+        updated(sub(id="sub_B", customer="cus_2")),
+    ]
+    assert outcomes(stack, *events) == ["applied", "stale_ordering", "unknown_plan", "unlinked"]
+    assert stack.admin("sweep")["confirmed"] == ["sub_A"]
+    assert len(stack.admin("explain", organization_id=ORG)["failed_events"]) == 1
+    assert stack.register(ORG, "cus_2", replace=True)["subscription_id"] == "sub_B"
+    assert outcomes(stack, deleted(sub(id="sub_B", customer="cus_2"), T0 + 2)) == ["applied"]
+    assert row(stack, "plan") == "free"
+    users = sql("SELECT DISTINCT usename FROM pg_stat_activity WHERE datname = current_database()")
+    assert {each["usename"].split("_")[0] for each in users} >= set(FUNCTIONS)
+
+
+def test_no_role_can_change_the_audit_log_or_the_schema(stack, deployed, database_url):
+    for function in FUNCTIONS:
+        login = deployed.login(function)
+        with psycopg.connect(
+            database_url, user=login["username"], password=login["password"], autocommit=True
+        ) as connection:
+            assert connection.execute("SHOW statement_timeout").fetchone() == ("5s",)
+            for statement in (
+                "UPDATE audit_logs SET action = 'x'",
+                "DELETE FROM audit_logs",
+                "TRUNCATE audit_logs",
+                "DROP TABLE audit_logs",
+                "CREATE TABLE mine ()",
+            ):
+                with pytest.raises(InsufficientPrivilege):
+                    connection.execute(statement)
+
+
+def test_the_reader_can_only_select_and_the_webhook_cannot_link_or_grant(stack, deployed, sql):
+    def rights(function):
+        query = """
+            SELECT DISTINCT table_name, privilege_type FROM information_schema.column_privileges
+            WHERE grantee = %s UNION
+            SELECT table_name, privilege_type FROM information_schema.table_privileges
+            WHERE grantee = %s
+        """
+        name = deployed.login(function)["username"]
+        return {tuple(each.values()) for each in sql(query, name, name)}
+
+    assert rights("read") == {("entitlement_answers", "SELECT")}
+    guarded = ("organizations", "grants")
+    assert {right for table, right in rights("webhook") if table in guarded} == {"SELECT"}

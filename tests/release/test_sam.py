@@ -1,0 +1,140 @@
+"""What `sam build` makes, run as Lambda runs it."""
+
+import json
+import platform
+import shutil
+from contextlib import ExitStack
+from pathlib import Path
+
+import psycopg
+import pytest
+import trustme
+
+from entitlements_tools.local.postgres import embedded_postgres, hand_over, scratch_folder
+from entitlements_tools.local.samples import freshly_signed, sample, sample_subscription
+from entitlements_tools.loopback import listen, serve
+from entitlements_tools.simulator.account import SimulatedStripe
+from entitlements_tools.simulator.api import stripe_api
+from tests.support.builds import SAM, UV, python, run, sam_build
+from tests.support.command import ROOT, dev
+from tests.support.deployment import FUNCTIONS, cloudformation, deployment
+from tests.support.lambda_runtime import running_function
+from tests.support.samples import walk_the_samples
+from tests.support.stripe_events import SECRET
+from tests.support.template import template, variables
+
+pytestmark = pytest.mark.release
+
+
+@pytest.fixture(scope="module")
+def build(tmp_path_factory):
+    return sam_build(tmp_path_factory.mktemp("checkout"))
+
+
+@pytest.fixture(scope="module")
+def runtime_client(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runtime")
+    run(UV, "pip", "install", "--python", python("3.13"), "--target", folder, "awslambdaric==4.2.2")
+    return folder
+
+
+@pytest.fixture
+def start(build, runtime_client):
+    with ExitStack() as cleanup:
+        yield lambda name, environment: cleanup.enter_context(
+            running_function(python("3.13"), runtime_client, build, name, environment)
+        )
+
+
+@pytest.fixture
+def postgres_with_tls():
+    """The system's Postgres: the embedded one is built without TLS."""
+    installed = sorted(Path("/usr/lib/postgresql").glob("*/bin/postgres"))
+    binary = installed[0] if installed else shutil.which("postgres")
+    assert binary, "this needs a Postgres with TLS, such as Debian's postgresql"
+    authority = trustme.CA()
+    with scratch_folder() as folder:
+        pem, rules = folder / "server.pem", folder / "hba.conf"
+        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+        authority.cert_pem.write_to_path(folder / "ca.pem")
+        rules.write_text("hostssl all all 127.0.0.1/32 scram-sha-256\n")
+        hand_over(pem, rules)
+        settings = {"ssl": "on", "ssl_cert_file": pem, "ssl_key_file": pem, "hba_file": rules}
+        with embedded_postgres(binaries=Path(binary).parent, settings=settings) as server:
+            yield server, folder / "ca.pem"
+
+
+@pytest.mark.parametrize("path", ["template.yaml", *sorted(map(str, ROOT.glob("infra/*.yaml")))])
+def test_the_templates_pass_the_linter(path):
+    assert "is a valid SAM Template" in run(*SAM, "validate", "--lint", "--template", path)
+
+
+def test_the_layer_has_bytecode_both_architectures_and_no_tools(build):
+    layer = build / "SharedLayer/python"
+    names = {path.name.partition("-")[0] for path in layer.iterdir()}
+    assert not names & {"entitlements_tools", "flask", "typer", "pytest", "moto", "tests", "bin"}
+    for module in ("psycopg_binary/pq", "pydantic_core/_pydantic_core"):
+        for machine in ("aarch64", "x86_64"):
+            assert (layer / f"{module}.cpython-313-{machine}-linux-gnu.so").exists()
+    for source in layer.rglob("*.py"):
+        bytecode = source.parent / "__pycache__" / f"{source.stem}.cpython-313.pyc"
+        assert bytecode.read_bytes()[4] == 1, "should be hash-based and unchecked"
+    locked = (ROOT / "uv.lock").read_text()
+    for package in layer.glob("*.dist-info"):
+        name, version = package.stem.replace("_", "-").rsplit("-", 1)
+        assert f'name = "{name}"\nversion = "{version}"' in locked
+    assert sum(path.stat().st_size for path in layer.rglob("*")) < 200e6  # Lambda allows 250 MB
+
+
+@pytest.mark.skipif(platform.system() != "Linux", reason="the layer holds Linux binaries")
+def test_a_deploy_and_a_walk_from_free_to_pro_to_free(start, postgres_with_tls, aws):
+    postgres, authority = postgres_with_tls
+    stripe = SimulatedStripe()
+    stripe.put(sample_subscription(), 0)
+    with psycopg.connect(postgres.superuser_url()) as connection:
+        assert connection.pgconn.ssl_in_use
+
+    with serve(stripe_api(stripe), listen(0)) as stripe_url, cloudformation() as (event, answers):
+        overrides = {"DATABASE_PORT": str(postgres.port), "DATABASE_CA_FILE": str(authority)}
+        overrides["STRIPE_API_BASE"] = stripe_url
+        deployed = deployment(postgres, "entitlements", aws("secretsmanager"), overrides)
+        migrate = start("migrate", deployed.environment("migrate"))
+        migrate(event("Create"))
+        assert [answer["Status"] for answer in answers] == ["SUCCESS"]
+
+        deployed.store("StripeSigningSecret", SECRET)
+        deployed.store("StripeApiKey", "rk_test_stored")
+        functions = {name: start(name, deployed.environment(name)) for name in FUNCTIONS}
+        assert functions["webhook"](sample("webhook-checkout-completed"))["statusCode"] == 400
+
+        def call(name):
+            if name == "admin-migrate":  # moto cannot run the function that admin would invoke
+                return migrate(sample(name))
+            return functions[name.split("-")[0]](freshly_signed(name, SECRET))
+
+        walk_the_samples(call)
+
+
+@pytest.mark.skipif(platform.system() != "Linux", reason="the layer holds Linux binaries")
+def test_what_sam_local_invoke_would_run(start, folder):
+    """The committed events and env file against `entitlements dev`; only Docker is missing."""
+    with dev(folder) as running:
+        text = (ROOT / "events/env.json").read_text()
+        for default, label in ((4243, "Database"), (4244, "Stripe")):
+            text = text.replace(f"host.docker.internal:{default}", running.address(label))
+        local = json.loads(text)["Parameters"]
+        functions = {
+            # SAM leaves the references that it cannot resolve as their names.
+            name: start(
+                name, {key: local.get(key, _plain(value)) for key, value in variables(name).items()}
+            )
+            for name in FUNCTIONS
+        }
+        walk_the_samples(lambda name: functions[name.split("-")[0]](sample(name)))
+
+
+def _plain(value):
+    if isinstance(value, str):
+        return value
+    (name,) = value.values()
+    return template()["Parameters"].get(name, {"Default": name})["Default"]

@@ -1,0 +1,37 @@
+"""`entitlements demo` away from the checkout."""
+
+import pytest
+
+from tests.support.builds import UV, copy_of_checkout, python, run
+
+pytestmark = pytest.mark.release
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    source = copy_of_checkout(tmp_path_factory.mktemp("source"))
+    run(UV, "build", "--python", python("3.13"), cwd=source)  # by way of the source distribution
+    (built,) = source.glob("dist/*.whl")
+    return built
+
+
+def install(folder, version, requirement):
+    run(UV, "venv", "--python", python(version), folder / "venv", cwd=folder)
+    run(UV, "pip", "install", "--python", folder / "venv", requirement, cwd=folder)
+    return folder / "venv/bin"
+
+
+@pytest.mark.parametrize("version", ["3.11", "3.13"])
+def test_the_demo_runs_from_the_wheel(wheel, tmp_path, version):
+    command = install(tmp_path, version, f"{wheel}[tools]") / "entitlements"
+    assert "billing.subscription.canceled" in run(command, "demo", cwd=tmp_path)
+    assert "stripe-signature" in run(command, "event", "webhook-checkout-completed", cwd=tmp_path)
+
+
+def test_the_demo_runs_from_a_git_url(tmp_path):
+    source = copy_of_checkout(tmp_path / "source")
+    git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.com")
+    for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
+        run(*git, *arguments, cwd=source)
+    programs = install(tmp_path, "3.13", f"stripe-entitlements[tools] @ git+{source.as_uri()}")
+    assert "billing.subscription.canceled" in run(programs / "entitlements", "demo", cwd=tmp_path)

@@ -1,0 +1,55 @@
+"""Building with the real tools, in a copy of the checkout."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+from tests.support.command import ROOT
+
+UV = ROOT / ".tools/bin/uv"
+# Pinned, so that a new lint rule is something we adopt, not something that happens to us.
+SAM = (
+    UV,
+    "tool",
+    "run",
+    "--python=3.13",
+    "--from=aws-sam-cli==1.170.0",
+    "--with=cfn-lint==1.58.0",
+    "sam",
+)
+
+
+def run(*command, cwd=ROOT, env=None):
+    done = subprocess.run(
+        list(map(str, command)),
+        cwd=cwd,
+        env=os.environ | {"SAM_CLI_TELEMETRY": "0"} | (env or {}),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.strip()
+
+
+def python(version):
+    # PYENV_VERSION, or pyenv's shim would insist on the checkout's version.
+    found = run(UV, "python", "find", "--system", version, cwd="/", env={"PYENV_VERSION": version})
+    return Path(found)
+
+
+def copy_of_checkout(folder):
+    for name in run("git", "ls-files", "--cached", "--others", "--exclude-standard").splitlines():
+        if (ROOT / name).is_file():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, folder / name)
+    return folder
+
+
+def sam_build(folder):
+    """Returns the folder of the artifacts."""
+    source = copy_of_checkout(folder)
+    (source / ".tools").symlink_to(ROOT / ".tools")
+    path = os.pathsep.join([str(python("3.13").parent), os.environ["PATH"]])
+    run(*SAM, "build", cwd=source, env={"PATH": path})
+    return source / ".aws-sam/build"

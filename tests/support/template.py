@@ -1,0 +1,46 @@
+"""The CloudFormation templates as data. `!Ref x` reads as `{"Ref": "x"}`."""
+
+import yaml
+
+from tests.support.command import ROOT
+
+
+class _Loader(yaml.SafeLoader):
+    pass
+
+
+def _intrinsic(loader, name, node):
+    if isinstance(node, yaml.ScalarNode):
+        return {name: loader.construct_scalar(node)}
+    return {name: loader.construct_sequence(node, deep=True)}
+
+
+_Loader.add_multi_constructor("!", _intrinsic)
+
+
+def template(path="template.yaml"):
+    return yaml.load((ROOT / path).read_text(), _Loader)
+
+
+def resources(kind, path="template.yaml"):
+    found = template(path)["Resources"].items()
+    return {name: each for name, each in found if each["Type"] == f"AWS::{kind}"}
+
+
+def variables(function):
+    """What the template gives a function, unresolved."""
+    shared = template()["Globals"]["Function"]
+    own = template()["Resources"][f"{function.title()}Function"]["Properties"]
+    return shared["Environment"]["Variables"] | own["Environment"]["Variables"]
+
+
+def environment(function, values):
+    """`values` has the value of each reference, such as `Database.Outputs.ProxyEndpoint`."""
+
+    def resolve(value):
+        if isinstance(value, str):
+            return value
+        ((kind, name),) = value.items()
+        return name if kind == "Sub" else values[name]
+
+    return {name: resolve(value) for name, value in variables(function).items()}

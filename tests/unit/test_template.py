@@ -1,0 +1,54 @@
+"""Promises that the templates make, which a linter does not know about."""
+
+import json
+
+from entitlements.secrets import SAMPLE_SIGNING_SECRET
+from entitlements_tools.local.stack import SIMULATOR_KEY
+from entitlements_tools.local.state import DEFAULT_PORT
+from tests.support.command import ROOT
+from tests.support.deployment import FUNCTIONS
+from tests.support.template import resources, variables
+
+LAMBDAS = resources("Serverless::Function")
+
+
+def test_the_webhook_is_the_only_public_route():
+    routes = [
+        (name, event["Properties"]["Method"], event["Properties"]["Path"])
+        for name, function in LAMBDAS.items()
+        for event in function["Properties"].get("Events", {}).values()
+        if event["Type"] != "Schedule"
+    ]
+    assert routes == [("WebhookFunction", "POST", "/webhooks/stripe")]
+
+
+def test_new_code_waits_for_the_migrations():
+    waiting = {name for name, each in LAMBDAS.items() if each.get("DependsOn") == "Migrations"}
+    assert waiting == {f"{function.title()}Function" for function in FUNCTIONS}
+
+
+def test_a_function_may_read_exactly_the_secrets_that_it_is_given():
+    for name, function in LAMBDAS.items():
+        given = variables(name.removesuffix("Function"))
+        statement = function["Properties"]["Policies"][0]["Statement"][0]
+        arns = [value for variable, value in given.items() if variable.endswith("_ARN")]
+        assert statement["Resource"] == arns
+        assert ("OwnerLogin" in str(arns)) == (name == "MigrateFunction")
+
+
+def test_no_update_can_write_to_stripes_secrets():
+    secrets = resources("SecretsManager::Secret")
+    assert [list(each["Properties"]) for each in secrets.values()] == [["Description"]] * 2
+
+
+def test_the_local_env_file_overrides_only_what_is_declared_and_no_credential_is_deployed():
+    local = json.loads((ROOT / "events/env.json").read_text())["Parameters"]
+    declared = {name: value for f in FUNCTIONS for name, value in variables(f).items()}
+    assert local.keys() <= declared.keys()
+    assert {declared[n] for n in ("DATABASE_URL", "STRIPE_WEBHOOK_SECRETS", "STRIPE_API_KEY")} == {
+        ""
+    }
+    assert local["STRIPE_WEBHOOK_SECRETS"] == SAMPLE_SIGNING_SECRET
+    assert local["STRIPE_API_KEY"] == SIMULATOR_KEY
+    assert f":{DEFAULT_PORT + 1}/" in local["DATABASE_URL"]
+    assert local["STRIPE_API_BASE"].endswith(f":{DEFAULT_PORT + 2}")
