@@ -70,6 +70,12 @@ class UnknownStatus(ProjectionError):
     code = "unknown_status"
 
 
+class EndedHere(EntitlementsError):
+    """We were told that a subscription ended, and Stripe lists it as running."""
+
+    code = "ended_here"
+
+
 class ConfigurationError(EntitlementsError):
     code = "configuration_error"
 

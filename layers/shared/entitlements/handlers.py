@@ -30,7 +30,7 @@ def on_checkout_completed(runtime: StripeRuntime, event: Event, cause: Cause) ->
     if needs_link and organization_id is None:
         raise UnknownCustomer.of(session.customer)
 
-    (subscription,) = runtime.stripe.subscription(session.subscription).subscriptions
+    subscription, _ = runtime.stripe.subscription(session.subscription)
     sighting = Sighting(subscription=subscription, source="fetched")
     return apply_event(runtime, event, sighting, cause, needs_link=needs_link)
 

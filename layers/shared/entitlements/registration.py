@@ -1,9 +1,15 @@
-"""Creating organizations and linking their Stripe customers."""
+"""Creating organizations, linking their Stripe customers, and removing them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from entitlements.core.links import check_link
 from entitlements.core.requests import Registration
+from entitlements.errors import CustomerConflict, EntitlementNotFound
 from entitlements.runtime import Runtime
 from entitlements.storage import accounts, organizations
+from entitlements.storage.accounts import AuditEntry
 from entitlements.writer import Cause, derive_row
 
 
@@ -19,6 +25,46 @@ def register(runtime: Runtime, request: Registration) -> None:
         _follow_link(runtime, organization_id, "register")
 
 
+def register_many(
+    runtime: Runtime, requests: list[Registration], *, dry_run: bool
+) -> dict[str, Any]:
+    """Writes nothing if it can see a conflict beforehand, in the list or with what is stored."""
+    links = organizations.links(
+        runtime.db,
+        [request.organization_id for request in requests],
+        [request.stripe_customer_id for request in requests if request.stripe_customer_id],
+    )
+
+    def rehearse(request: Registration) -> None:
+        check_link(request, links)
+        if request.stripe_customer_id:
+            links[request.organization_id] = request.stripe_customer_id
+
+    conflicts = _conflicts(requests, rehearse)
+    if conflicts or dry_run:
+        return {"registered": 0, "conflicts": conflicts}
+    conflicts = _conflicts(requests, lambda request: register(runtime, request))
+    return {"registered": len(requests) - len(conflicts), "conflicts": conflicts}
+
+
+def remove(runtime: Runtime, organization_id: str) -> dict[str, Any]:
+    """Everything but its audit rows."""
+    db = runtime.db
+    with db.transaction():
+        organizations.lock(db, organization_id)
+        account = accounts.open_organization(db, organization_id)
+        if account is None:
+            raise EntitlementNotFound.of(organization_id)
+        # Back to a new organization's row, where the audit chain would resume if the id returns.
+        derive_row(runtime, replace(account, records=[]), "remove")
+        entry = AuditEntry(
+            "organization.removed", "organization", organization_id, {"cause": "remove"}
+        )
+        accounts.append_audit(db, organization_id, entry)
+        organizations.delete(db, organization_id)
+    return {"removed": organization_id}
+
+
 def settle_link(runtime: Runtime, organization_id: str) -> None:
     """For a link that was made in plain SQL."""
     with runtime.db.transaction():
@@ -31,3 +77,17 @@ def _follow_link(runtime: Runtime, organization_id: str, cause: Cause) -> None:
         return
     if account := accounts.open_organization(runtime.db, organization_id):
         derive_row(runtime, account, cause)
+
+
+def _conflicts(
+    requests: list[Registration], step: Callable[[Registration], None]
+) -> list[dict[str, Any]]:
+    found = []
+    for index, request in enumerate(requests):
+        try:
+            step(request)
+        except CustomerConflict as error:
+            found.append(
+                {"index": index, "organization_id": request.organization_id, **error.as_json()}
+            )
+    return found

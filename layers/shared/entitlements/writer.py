@@ -5,13 +5,20 @@ from typing import Literal, NamedTuple
 from entitlements.core.choice import choose
 from entitlements.core.entitlement import audit_action
 from entitlements.core.events import Event
-from entitlements.core.records import Projected, Record, after_event, after_fetch, projected
+from entitlements.core.records import (
+    Account,
+    Projected,
+    Record,
+    after_event,
+    after_fetch,
+    projected,
+)
 from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting
 from entitlements.errors import UnknownCustomer
 from entitlements.runtime import Runtime
 from entitlements.storage import accounts
-from entitlements.storage.accounts import Account, AuditEntry
+from entitlements.storage.accounts import AuditEntry
 
 Cause = Literal["webhook", "replay", "sweep", "reconcile", "register", "remove"]
 Outcome = Literal["applied", "unchanged", "duplicate", "stale_ordering", "unlinked", "ignored"]
@@ -68,12 +75,7 @@ def _save(
     runtime: Runtime, account: Account, record: Record, cause: Cause, event_id: str | None = None
 ) -> Outcome:
     offered = projected(record, runtime.catalog)
-    others = [
-        projected(other, runtime.catalog)
-        for other in account.records
-        if other.subscription.id != record.subscription.id
-    ]
-    audit = _audit(runtime, account, [*others, offered], cause, event_id)
+    audit = _audit(runtime, account, account.with_this(offered, runtime.catalog), cause, event_id)
     taken, audit_id = accounts.save(runtime.db, offered.record, account.organization_id, audit)
 
     if account.organization_id is None:

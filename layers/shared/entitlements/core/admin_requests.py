@@ -1,16 +1,81 @@
-"""What operators and schedules may ask of the admin function, without the `action` key."""
+"""What operators and schedules may ask of the admin function."""
 
-from entitlements.core.requests import Line
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import Field, StrictBool, model_validator
+
+from entitlements.core.requests import MOST_AT_ONCE, Line, Registration, parse_request
 from entitlements.core.validation import ClosedModel
+from entitlements.errors import InvalidRequest
+
+Cursor = Annotated[str, Field(strict=True, description="From an earlier answer, to go on from.")]
 
 
 class Migrate(ClosedModel):
-    pass
+    action: Literal["migrate"]
 
 
 class Sweep(ClosedModel):
-    pass
+    action: Literal["sweep"]
+
+
+class Doctor(ClosedModel):
+    action: Literal["doctor"]
+
+
+class Failures(ClosedModel):
+    action: Literal["failures"]
 
 
 class Explain(ClosedModel):
+    action: Literal["explain"]
     organization_id: Line
+
+
+class Remove(ClosedModel):
+    action: Literal["remove"]
+    organization_id: Line
+
+
+class RegisterMany(ClosedModel):
+    action: Literal["register"]
+    organizations: Annotated[list[Registration], Field(max_length=MOST_AT_ONCE)]
+    dry_run: StrictBool = False
+
+
+class Replay(ClosedModel):
+    action: Literal["replay"]
+    event_id: Line | None = None
+    cursor: Cursor | None = None
+
+
+class Reconcile(ClosedModel):
+    action: Literal["reconcile"]
+    dry_run: StrictBool = False
+    organization_id: Line | None = None
+    cursor: Cursor | None = None
+    seconds: Annotated[float, Field(strict=True, ge=0)] | None = Field(
+        None, description="Answer with a cursor after about this long."
+    )
+    background: StrictBool = Field(False, description="Let the sweeps finish what is left.")
+
+    @model_validator(mode="after")
+    def _background_covers_everything(self) -> "Reconcile":
+        if self.background and (self.dry_run or self.organization_id or self.cursor):
+            raise ValueError("background goes with no dry_run, organization_id or cursor")
+        return self
+
+
+AdminRequest = (
+    Migrate | Sweep | Doctor | Failures | Explain | Remove | RegisterMany | Replay | Reconcile
+)
+_BY_ACTION: dict[str, type[AdminRequest]] = {
+    get_args(shape.model_fields["action"].annotation)[0]: shape for shape in get_args(AdminRequest)
+}
+
+
+def parse_admin_request(document: Any) -> AdminRequest:
+    action = document.get("action") if isinstance(document, dict) else None
+    if not isinstance(action, str) or action not in _BY_ACTION:
+        raise InvalidRequest(f"action: should be one of {', '.join(_BY_ACTION)}")
+    return parse_request(_BY_ACTION[action], document)

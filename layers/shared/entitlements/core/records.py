@@ -1,6 +1,8 @@
-"""What we keep about one subscription, and how a new sighting changes it."""
+"""What we keep about a customer's subscriptions, and how a new sighting changes it."""
 
 from dataclasses import dataclass, replace
+
+from pydantic import ConfigDict
 
 from entitlements.core.catalog import Catalog
 from entitlements.core.entitlement import Entitlement
@@ -37,6 +39,23 @@ class Projected:
     record: Record
     entitlement: Entitlement | None = None
     error: ProjectionError | None = None
+
+
+@dataclass(frozen=True)
+class Account:
+    __pydantic_config__ = ConfigDict(defer_build=True)
+
+    organization_id: str | None  # None, like the entitlement, until the customer is linked
+    entitlement: Entitlement | None
+    records: list[Record]
+
+    def record(self, subscription_id: str) -> Record | None:
+        return next((r for r in self.records if r.subscription.id == subscription_id), None)
+
+    def with_this(self, one: Projected, catalog: Catalog) -> list[Projected]:
+        """All its subscriptions, with `one` last and in place of what was stored for it."""
+        id = one.record.subscription.id
+        return [*(projected(r, catalog) for r in self.records if r.subscription.id != id), one]
 
 
 def projected(record: Record, catalog: Catalog) -> Projected:

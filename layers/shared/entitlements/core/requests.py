@@ -1,5 +1,6 @@
 """What callers may ask of the read and register functions."""
 
+import re
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, Field, StrictBool, ValidationError
@@ -8,12 +9,13 @@ from entitlements.core.validation import ClosedModel, describe
 from entitlements.errors import InvalidRequest
 
 MOST_AT_ONCE = 1000
+_CUSTOMER_ID = r"^cus_[!-~]{1,251}$"
 
 Request = TypeVar("Request", bound=ClosedModel)
 
 
 def _customer_id(text: str) -> str:
-    if not (text.startswith("cus_") and text.isascii() and text.isprintable() and " " not in text):
+    if not re.fullmatch(_CUSTOMER_ID, text):
         raise ValueError("should be a Stripe customer id, such as cus_NffrFeUfNV2Hib")
     return text
 
@@ -22,7 +24,9 @@ def _customer_id(text: str) -> str:
 _LINE = r"^[^\x00-\x1f]*[^\x00-\x20][^\x00-\x1f]*$"
 Line = Annotated[str, Field(strict=True, min_length=1, max_length=255, pattern=_LINE)]
 CustomerId = Annotated[
-    str, Field(strict=True, min_length=5, max_length=255), AfterValidator(_customer_id)
+    str,
+    Field(strict=True, json_schema_extra={"pattern": _CUSTOMER_ID}),
+    AfterValidator(_customer_id),
 ]
 
 

@@ -33,5 +33,5 @@ def confirm_ties(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
 
 def _confirm(runtime: StripeRuntime, subscription_id: str) -> bool:
     revision = subscriptions.latest_revision(runtime.db)
-    (subscription,), at, _ = runtime.stripe.subscription(subscription_id)
+    subscription, at = runtime.stripe.subscription(subscription_id)
     return apply_fetched(runtime, subscription, at, revision, "sweep").outcome != "stale_ordering"

@@ -3,27 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import TypeAdapter
 from pydantic_core import to_json
 
-from entitlements.core.entitlement import Entitlement
-from entitlements.core.records import Record
+from entitlements.core.records import Account, Record
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
-
-
-@dataclass(frozen=True)
-class Account:
-    __pydantic_config__ = ConfigDict(defer_build=True)
-
-    organization_id: str | None  # None, like the entitlement, until the customer is linked
-    entitlement: Entitlement | None
-    records: list[Record]
-
-    def record(self, subscription_id: str) -> Record | None:
-        return next((r for r in self.records if r.subscription.id == subscription_id), None)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ SQL = queries_beside(__file__)
 
 
 def one(db: Database, organization_id: str) -> Row | None:
-    rows = db.rows(SQL["one"], id=organization_id)
-    return rows[0] if rows else None
+    return db.row(SQL["one"], id=organization_id)
 
 
 def many(db: Database, organization_ids: list[str]) -> list[Row]:

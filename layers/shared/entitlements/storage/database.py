@@ -65,10 +65,14 @@ class Database:
         except psycopg.Error as error:
             raise _translated(error) from error
 
+    def row(self, query: str, **params: Any) -> Row | None:
+        rows = self.rows(query, **params)
+        return rows[0] if rows else None
+
     def value(self, query: str, **params: Any) -> Any:
         """The first column of the first row, or None."""
-        rows = self.rows(query, **params)
-        return next(iter(rows[0].values())) if rows else None
+        row = self.row(query, **params)
+        return next(iter(row.values())) if row else None
 
     @contextmanager
     def transaction(self) -> Iterator[None]:

@@ -24,3 +24,18 @@ def record(db: Database, event: Event, body: str, error: EntitlementsError) -> N
 def listing(db: Database, customer_id: str | None = None) -> list[Row]:
     """The oldest thousand."""
     return db.rows(SQL["listing"], customer_id=customer_id)
+
+
+def next_after(db: Database, created: int, event_id: str, only: str | None) -> Row | None:
+    """One at a time: a body can be a megabyte."""
+    return db.row(SQL["next_after"], created=created, id=event_id, only=only)
+
+
+def forget(db: Database, event_id: str) -> None:
+    db.rows(SQL["forget"], id=event_id)
+
+
+def backlog(db: Database) -> tuple[int, int]:
+    """How many, and the age of the oldest in seconds."""
+    (row,) = db.rows(SQL["backlog"])
+    return row["count"], row["age"]

@@ -18,3 +18,17 @@ FROM failed_events f LEFT JOIN organizations o ON o.stripe_customer_id = f.custo
 WHERE %(customer_id)s::text IS NULL OR f.customer_id = %(customer_id)s
 ORDER BY f.first_failed_at, f.id
 LIMIT 1000
+
+-- name: next_after
+SELECT id, date_part('epoch', created_at)::bigint AS created, body FROM failed_events
+WHERE (created_at, id) > (to_timestamp(%(created)s), %(id)s)
+  AND (%(only)s::text IS NULL OR id = %(only)s)
+ORDER BY created_at, id
+LIMIT 1
+
+-- name: forget
+DELETE FROM failed_events WHERE id = %(id)s
+
+-- name: backlog
+SELECT count(*), coalesce(date_part('epoch', now() - min(first_failed_at)), 0)::bigint AS age
+FROM failed_events

@@ -36,3 +36,7 @@ def pending_links(db: Database, limit: int) -> list[str]:
 def settle_link(db: Database, organization_id: str) -> bool:
     """Whether the link has changed since this was last asked."""
     return bool(db.value(SQL["settle_link"], id=organization_id))
+
+
+def delete(db: Database, organization_id: str) -> None:
+    db.rows(SQL["delete"], id=organization_id)

@@ -20,3 +20,9 @@ SELECT organization_id FROM pending_links LIMIT %(limit)s
 
 -- name: settle_link
 DELETE FROM pending_links WHERE organization_id = %(id)s RETURNING true
+
+-- name: delete
+-- Its row and its grants go by cascade.
+WITH gone AS (DELETE FROM organizations WHERE id = %(id)s RETURNING stripe_customer_id),
+     failures AS (DELETE FROM failed_events WHERE customer_id IN (TABLE gone))
+DELETE FROM subscriptions WHERE customer_id IN (TABLE gone)

@@ -37,4 +37,4 @@ GRANT SELECT, DELETE ON pending_links TO {role};
 -- name: to_operate
 GRANT SELECT ON audit_logs, plans, schema_migrations, subscription_revisions TO {role};
 GRANT DELETE ON organizations, subscriptions, processed_events TO {role};
-GRANT SELECT, INSERT, UPDATE, DELETE ON grants TO {role};
+GRANT SELECT, INSERT, UPDATE, DELETE ON grants, reconcile_run TO {role};

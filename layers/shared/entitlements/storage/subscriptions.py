@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from entitlements.storage.database import Database
+from entitlements.storage.database import Database, Row
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
@@ -24,3 +24,23 @@ def unconfirmed_backlog(db: Database) -> tuple[int, int]:
     """How many, and the age of the oldest in seconds."""
     (row,) = db.rows(SQL["unconfirmed_backlog"])
     return row["count"], row["age"]
+
+
+def running_except(
+    db: Database,
+    ids: list[str],
+    *,
+    after: int | None,
+    until: int | None,
+    customer_id: str | None,
+    revision: int,
+) -> list[Row]:
+    """Those created in a span of time that are not among `ids`, nor written after `revision`."""
+    return db.rows(
+        SQL["running_except"],
+        ids=ids,
+        after=after,
+        until=until,
+        customer_id=customer_id,
+        revision=revision,
+    )

@@ -24,9 +24,15 @@ RETRY_AFTER_SECONDS = (0.5, 1.0, 2.0)
 
 
 class Fetched(NamedTuple):
+    subscription: Subscription
+    at: int | None  # by Stripe's clock, no later than when Stripe read it
+
+
+class Page(NamedTuple):
     subscriptions: list[Subscription]
-    at: int | None  # by Stripe's clock, no later than when Stripe read them
-    has_more: bool = False
+    unreadable: dict[str, StripeError]  # by id; one odd subscription must not block the rest
+    at: int | None
+    next_after: str | None  # None on the last page
 
 
 class _Answer(NamedTuple):
@@ -34,9 +40,13 @@ class _Answer(NamedTuple):
     at: int | None
 
 
-class _Page(Model):
+class _List(Model):
     data: list[dict[str, Any]]
     has_more: bool
+
+    @property
+    def next_after(self) -> str | None:
+        return self.data[-1]["id"] if self.has_more and self.data else None
 
 
 class StripeApi:
@@ -52,9 +62,9 @@ class StripeApi:
 
     def subscription(self, subscription_id: str) -> Fetched:
         answer = self._get(f"/v1/subscriptions/{quote(subscription_id, safe='')}")
-        return Fetched([self.with_all_items(_shaped(Subscription, answer.data))], answer.at)
+        return Fetched(self.with_all_items(_shaped(Subscription, answer.data)), answer.at)
 
-    def subscriptions(self, customer_id: str | None, after: str | None) -> Fetched:
+    def subscriptions(self, customer_id: str | None, after: str | None) -> Page:
         """One page, newest first, ended ones included."""
         answer = self._get(
             "/v1/subscriptions",
@@ -63,9 +73,16 @@ class StripeApi:
             customer=customer_id,
             starting_after=after,
         )
-        page = _shaped(_Page, answer.data)
-        found = [self.with_all_items(_shaped(Subscription, each)) for each in page.data]
-        return Fetched(found, answer.at, page.has_more and bool(found))
+        listed = _shaped(_List, answer.data)
+        page = Page([], {}, answer.at, listed.next_after)
+        for each in listed.data:
+            try:
+                page.subscriptions.append(self.with_all_items(_shaped(Subscription, each)))
+            except StripeUnavailable:
+                raise
+            except StripeError as error:
+                page.unreadable[each["id"]] = error
+        return page
 
     def with_all_items(self, subscription: Subscription) -> Subscription:
         if not subscription.items.has_more or subscription.has_ended:
@@ -78,11 +95,10 @@ class StripeApi:
         after = None
         while True:
             answer = self._get(path, limit=PAGE_SIZE, starting_after=after, **params)
-            page = _shaped(_Page, answer.data)
-            yield from page.data
-            if not (page.has_more and page.data):
+            listed = _shaped(_List, answer.data)
+            yield from listed.data
+            if (after := listed.next_after) is None:
                 return
-            after = page.data[-1]["id"]
 
     def _get(self, path: str, **params: Any) -> _Answer:
         for pause in RETRY_AFTER_SECONDS if self._patient else ():

@@ -1,0 +1,67 @@
+"""How what we have stored differs from what Stripe says."""
+
+from typing import Any, NamedTuple
+
+from entitlements.core.catalog import Catalog
+from entitlements.core.choice import choose
+from entitlements.core.entitlement import Entitlement
+from entitlements.core.records import Account, Projected, after_fetch, projected
+from entitlements.core.shapes import Subscription
+from entitlements.errors import EndedHere
+
+Changes = dict[str, dict[str, Any]]
+
+
+class Drift(NamedTuple):
+    subscription: Changes
+    row: Changes
+    needs_write: bool  # also for what no row shows: an add-on, a guess that was right
+
+
+def compare(account: Account, subscription: Subscription, catalog: Catalog) -> Drift:
+    """Raises if Stripe's state could not be applied."""
+    stored = account.record(subscription.id)
+    if stored and stored.subscription.has_ended and not subscription.has_ended:
+        raise EndedHere(
+            f"Subscription {subscription.id} has ended here but is {subscription.status} in "
+            "Stripe. Remove the organization, register it again, and reconcile it."
+        )
+    fresh = projected(after_fetch(stored, subscription, None, catalog), catalog)
+    if fresh.error and account.entitlement:
+        raise fresh.error
+
+    was = _facts(projected(stored, catalog)) if stored else {}
+    if stored and stored.match:
+        was["plan"] = stored.match.plan  # as stored, not as today's catalog would have it
+    changes = _changes(was, _facts(fresh))
+    row: Changes = {}
+    if account.entitlement:
+        derived = choose(account.with_this(fresh, catalog), catalog)
+        row = _changes(_columns(account.entitlement), _columns(derived))
+    unseen = stored is None or (
+        not subscription.has_ended
+        and (
+            stored.unconfirmed
+            or stored.match != fresh.record.match
+            or stored.subscription.content() != subscription.content()
+        )
+    )
+    return Drift(changes, row, bool(changes or row or unseen))
+
+
+def _facts(each: Projected) -> dict[str, Any]:
+    facts = _columns(each.entitlement) if each.entitlement else {}
+    facts.pop("subscription_id", None)
+    return facts | {"status": each.record.subscription.status}
+
+
+def _columns(entitlement: Entitlement) -> dict[str, Any]:
+    return entitlement.model_dump(mode="json")
+
+
+def _changes(stored: dict[str, Any], stripe: dict[str, Any]) -> Changes:
+    return {
+        name: {"stored": stored.get(name), "stripe": value}
+        for name, value in stripe.items()
+        if stored.get(name) != value
+    }

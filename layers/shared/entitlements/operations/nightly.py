@@ -1,0 +1,47 @@
+"""The scheduled reconcile. Its cursor is stored, so it finishes however large the account is."""
+
+from typing import Any
+
+from entitlements.core.admin_requests import Reconcile
+from entitlements.errors import DatabaseUnavailable, EntitlementsError, StripeUnavailable
+from entitlements.operations.budget import Budget
+from entitlements.operations.reconcile import reconcile
+from entitlements.storage import reconcile_run
+from entitlements.stripe_runtime import StripeRuntime
+from entitlements.telemetry import logger
+
+
+def start(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
+    """Joins a run that is still under way, rather than starting over."""
+    reconcile_run.begin(runtime.db)
+    return carry_on(runtime, budget) or {"busy": True}
+
+
+def carry_on(runtime: StripeRuntime, budget: Budget) -> dict[str, Any] | None:
+    """None if no run is under way, or another invocation is working on it."""
+    run = reconcile_run.lease(runtime.db)
+    if run is None:
+        return None
+    try:
+        report = reconcile(runtime, Reconcile(action="reconcile", cursor=run["cursor"]), budget)
+    except EntitlementsError as error:
+        if isinstance(error, StripeUnavailable | DatabaseUnavailable):
+            reconcile_run.pause(runtime.db, run["cursor"])
+        else:  # it would fail in the same way every minute
+            reconcile_run.end(runtime.db)
+            runtime.metrics.emit(Unresolved=1)
+        runtime.report(error)
+        return error.as_json()
+
+    # Nobody reads a schedule's answer.
+    for difference in report["differences"]:
+        logger.warning("drifted", **difference)
+    for subscription in report["unlisted"]:
+        logger.warning("unlisted", **subscription)
+    unresolved = len(report["problems"]) + len(report["unlisted"])
+    runtime.metrics.emit(Drifted=report["drifted"], Unresolved=unresolved)
+    if report["cursor"]:
+        reconcile_run.pause(runtime.db, report["cursor"])
+    else:
+        reconcile_run.end(runtime.db)
+    return report
