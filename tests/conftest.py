@@ -12,6 +12,7 @@ import requests
 from hypothesis import HealthCheck, settings
 from psycopg.rows import dict_row
 
+from entitlements.stripe_access import api
 from entitlements_tools.local.logs import logs_to
 from entitlements_tools.local.postgres import OWNER, embedded_postgres
 from entitlements_tools.local.stack import local_stack
@@ -195,3 +196,10 @@ def folder(tmp_path):
     link = tmp_path / ".entitlements" / "postgres"
     if link.is_symlink():
         shutil.rmtree(link.resolve())
+
+
+@pytest.fixture
+def no_pauses(monkeypatch):
+    """The admin function neither paces its calls to Stripe nor waits before it retries one."""
+    monkeypatch.setattr(api, "SECONDS_BETWEEN_CALLS", 0)
+    monkeypatch.setattr(api, "RETRY_AFTER_SECONDS", (0, 0, 0))

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from entitlements.core import records, ties
-from entitlements.stripe_access import api
 from entitlements_tools.histories.generate import START, State, Step, generate
 from entitlements_tools.histories.playback import Playback
 from entitlements_tools.histories.trial import (
@@ -27,9 +26,7 @@ randoms = st.randoms(use_true_random=False) | st.randoms(use_true_random=True)
 names = (f"n{number}" for number in count())
 
 
-@pytest.fixture(autouse=True)
-def no_pacing(monkeypatch):
-    monkeypatch.setattr(api, "SECONDS_BETWEEN_CALLS", 0)
+pytestmark = pytest.mark.usefixtures("no_pauses")
 
 
 def check(verdict):

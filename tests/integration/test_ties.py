@@ -5,7 +5,6 @@ from itertools import permutations
 
 import pytest
 
-from entitlements.stripe_access import api
 from entitlements_tools.simulator.api import embedded
 from tests.support.stripe_events import (
     CUSTOMER,
@@ -115,8 +114,7 @@ def test_one_that_stripe_does_not_have_holds_up_no_other(stack, unconfirmed, sql
     assert metrics()["UnconfirmedSeconds"] >= 3600
 
 
-def test_guesses_wait_for_the_next_sweep_while_stripe_is_down(stack, unconfirmed, monkeypatch):
-    monkeypatch.setattr(api, "RETRY_AFTER_SECONDS", (0,))
+def test_guesses_wait_for_the_next_sweep_while_stripe_is_down(stack, unconfirmed, no_pauses):
     guess(stack)
     stack.stripe.before_answer = lambda: 500
     assert stack.admin("sweep")["unconfirmed"] == 1

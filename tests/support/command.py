@@ -22,6 +22,7 @@ def entitlements(*arguments, cwd=None, env=None):
         [COMMAND, *map(str, arguments)],
         cwd=cwd,
         env=os.environ | (env or {}),
+        stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
         timeout=120,

@@ -19,6 +19,13 @@ def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
     assert stack.register(ORG, "cus_2", replace=True)["subscription_id"] == "sub_B"
     assert outcomes(stack, deleted(sub(id="sub_B", customer="cus_2"), T0 + 2)) == ["applied"]
     assert row(stack, "plan") == "free"
+    assert stack.admin("replay")["succeeded"][0]["outcome"] == "unlinked"
+    assert stack.admin("reconcile", background=True)["checked"] == 1
+    checks = {each["check"]: each["status"] for each in stack.admin("doctor")["findings"]}
+    assert (checks["migrations"], checks["failures"], checks["ties"]) == ("ok",) * 3
+    many = [{"organization_id": "org_3", "stripe_customer_id": "cus_1"}]
+    assert stack.admin("register", organizations=many)["registered"] == 1
+    assert stack.admin("remove", organization_id="org_3") == {"removed": "org_3"}
     users = sql("SELECT DISTINCT usename FROM pg_stat_activity WHERE datname = current_database()")
     assert {each["usename"].split("_")[0] for each in users} >= set(FUNCTIONS)
 

@@ -2,7 +2,7 @@
 
 import typer
 
-from entitlements_tools.cli import local, lookups
+from entitlements_tools.cli import local, lookups, organizations, repairs
 
 app = typer.Typer(
     help="Stripe's webhooks, turned into one entitlement row per organization.",
@@ -13,10 +13,20 @@ app = typer.Typer(
 
 LOCAL, OPERATE = "On this machine", "On the local stack, or with --stack on a deployed one"
 
-app.command(rich_help_panel=LOCAL)(local.demo)
-app.command(rich_help_panel=LOCAL)(local.dev)
-app.command(rich_help_panel=LOCAL)(local.trigger)
-app.command(rich_help_panel=LOCAL)(local.event)
-app.command(rich_help_panel=LOCAL)(local.simulate)
-app.command(rich_help_panel=OPERATE)(lookups.show)
-app.command(rich_help_panel=OPERATE)(lookups.explain)
+for on_this_machine in (local.demo, local.dev, local.trigger, local.event, local.simulate):
+    app.command(rich_help_panel=LOCAL)(on_this_machine)
+
+for name, command in {
+    "show": lookups.show,
+    "explain": lookups.explain,
+    "register": organizations.register,
+    "import": organizations.import_file,
+    "remove": organizations.remove,
+    "doctor": lookups.doctor,
+    "failures": lookups.failures,
+    "replay": repairs.replay,
+    "reconcile": repairs.reconcile,
+    "sweep": repairs.sweep,
+    "migrate": repairs.migrate,
+}.items():
+    app.command(name, rich_help_panel=OPERATE)(command)

@@ -13,7 +13,7 @@ import typer
 
 from entitlements_tools.cli import views
 from entitlements_tools.cli.output import (
-    NEEDS_ATTENTION,
+    attention_if,
     progress,
     say,
     show_json,
@@ -115,8 +115,7 @@ def simulate(
     else:
         say(f"{histories} histories, {tally.deliveries} deliveries, seed {seed}.")
         show_table("Rows equal to Stripe", ("", "right", "of", ""), tally.table())
-    if not tally.kept_the_promise:
-        raise typer.Exit(NEEDS_ATTENTION)
+    attention_if(not tally.kept_the_promise)
 
 
 def _print_log(line: dict[str, Any]) -> None:

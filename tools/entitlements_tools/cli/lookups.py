@@ -1,7 +1,7 @@
 """Commands that only look."""
 
 from entitlements_tools.cli import views
-from entitlements_tools.cli.output import say, show_json
+from entitlements_tools.cli.output import attention_if, say, show_json
 from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
 
 
@@ -26,3 +26,32 @@ def explain(target: Target, organization_id: Organization, as_json: AsJson = Fal
     views.show_grants("Grants", facts["grants"])
     views.show_failures(facts["failed_events"])
     return views.show_audit(facts["audit"])
+
+
+@on_a_stack
+def failures(target: Target, as_json: AsJson = False) -> None:
+    """List the events that are failing. Exits with 3 if there are any."""
+    answer = target.admin("failures")
+    if as_json:
+        show_json(answer)
+    else:
+        say(f"Failed events: {answer['count']}.")
+        views.show_failures(answer["failed_events"])
+    attention_if(answer["count"])
+
+
+@on_a_stack
+def doctor(target: Target, as_json: AsJson = False) -> None:
+    """Check the set-up against Stripe, and say how to mend it. Exits with 3 on a problem."""
+    answer = target.admin("doctor")
+    if as_json:
+        show_json(answer)
+    else:
+        styles = {"ok": "green", "warning": "yellow", "problem": "red"}
+        for each in answer["findings"]:
+            say(
+                f"{each['status']:<8} {each['check']:<11} {each['message']}", styles[each["status"]]
+            )
+            if each["fix"]:
+                say(f"{'':<20} {each['fix']}")
+    attention_if(not answer["healthy"])

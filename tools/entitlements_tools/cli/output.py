@@ -71,6 +71,11 @@ def show_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]
         console.print(table)
 
 
+def attention_if(needed: Any) -> None:
+    if needed:
+        sys.exit(NEEDS_ATTENTION)
+
+
 def progress() -> Progress:
     """On standard error, and only on a terminal."""
     return Progress(

@@ -1,0 +1,143 @@
+"""Commands that bring the database back in step."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from entitlements.errors import ServiceUnavailable
+from entitlements_tools.cli import views
+from entitlements_tools.cli.output import attention_if, progress, say, show_json, show_table, words
+from entitlements_tools.cli.target import AsJson, Target, on_a_stack
+from entitlements_tools.errors import ToolError
+
+Json = dict[str, Any]
+
+SECONDS_PER_CALL = 3  # how often the progress bar moves
+
+
+@on_a_stack
+def reconcile(
+    target: Target,
+    organization_id: Annotated[
+        str | None, typer.Argument(metavar="[ORG]", help="Only this organization.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list what differs.")] = False,
+    cursor: Annotated[str | None, typer.Option(help="Go on from where a run failed.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compare with Stripe and mend. Exits with 3 if anything is left different."""
+    total: Json = {}
+    arguments = {
+        "dry_run": dry_run,
+        "organization_id": organization_id,
+        "seconds": SECONDS_PER_CALL,
+    }
+    with progress() as bar:
+        task = bar.add_task("Subscriptions", total=None)
+        for part in _parts(target, "reconcile", cursor, arguments):
+            _add(total, part)
+            bar.update(task, completed=total["checked"])
+            if not as_json:  # printed as they come, so that a large account needs no memory
+                _show_differences(total["differences"])
+                total["differences"].clear()
+    if as_json:
+        show_json(total)
+    else:
+        _show_problems(total["problems"])
+        columns = ("subscription_id", "customer_id", "organization_id", "stripe_status")
+        views.show_records("Running here, but not listed by Stripe", total["unlisted"], *columns)
+        say("")
+        say(
+            f"Checked {total['checked']:,} subscriptions. {total['drifted']:,} "
+            f"{'differ; nothing was written' if dry_run else 'differed and were mended'}."
+        )
+        if total["unlinked"]:
+            say(f"{total['unlinked']:,} more are of customers that no organization owns yet.")
+    attention_if(total["problems"] or total["unlisted"] or (dry_run and total["drifted"]))
+
+
+@on_a_stack
+def replay(
+    target: Target,
+    event_id: Annotated[str | None, typer.Argument(help="Only this event.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Handle failed events again. Exits with 3 if any still fails."""
+    total: Json = {}
+    with progress() as bar:
+        task = bar.add_task("Events", total=None)
+        for part in _parts(target, "replay", None, {"event_id": event_id}):
+            _add(total, part)
+            bar.update(task, completed=len(total["succeeded"]) + len(total["failed"]))
+    if as_json:
+        show_json(total)
+    else:
+        say(f"{len(total['succeeded'])} succeeded, {len(total['failed'])} still failing.")
+        views.show_records(
+            "Succeeded", total["succeeded"], "event_id", "organization_id", "outcome"
+        )
+        views.show_records("Still failing", total["failed"], "event_id", "error", "message")
+    attention_if(total["failed"])
+
+
+@on_a_stack
+def sweep(target: Target, as_json: AsJson = False) -> None:
+    """Confirm ties with Stripe now, as the schedule does every minute."""
+    answer = target.admin("sweep")
+    if as_json:
+        show_json(answer)
+    else:
+        say(f"{len(answer['confirmed'])} confirmed, {answer['unconfirmed']} still unconfirmed.")
+        _show_problems(answer["problems"])
+    attention_if(answer["problems"])
+
+
+@on_a_stack
+def migrate(target: Target, as_json: AsJson = False) -> None:
+    """Apply pending migrations, and bring the database's plans in line with the catalog."""
+    answer = target.admin("migrate")
+    (show_json if as_json else views.show_row)(answer)
+
+
+def _parts(target: Target, action: str, cursor: str | None, arguments: Json) -> Iterator[Json]:
+    while True:
+        try:
+            part = target.admin(action, cursor=cursor, **arguments)
+        except ServiceUnavailable as error:
+            if cursor and action == "reconcile":
+                raise ToolError(f"{error} To go on from here, add --cursor {cursor}") from None
+            raise
+        yield part
+        if (cursor := part["cursor"]) is None:
+            return
+
+
+def _add(total: Json, part: Json) -> None:
+    for name, value in part.items():
+        if name in total and type(value) in (int, list):
+            total[name] += value
+        else:
+            total[name] = value
+
+
+def _show_problems(problems: list[Json]) -> None:
+    views.show_records("Problems", problems, "subscription_id", "error", "message")
+
+
+def _show_differences(differences: list[Json]) -> None:
+    def lines(changes: Json) -> str:
+        return "\n".join(
+            f"{name}: {words(each['stored'])} -> {words(each['stripe'])}"
+            for name, each in changes.items()
+        )
+
+    show_table(
+        "Differences, stored -> Stripe",
+        ("organization_id", "subscription_id", "of", "change"),
+        (
+            (each["organization_id"], each["subscription_id"], part, lines(each[part]))
+            for each in differences
+            for part in ["row" if each["row"] else "subscription"]
+        ),
+    )
