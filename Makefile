@@ -7,7 +7,7 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 export UV_SYSTEM_CERTS ?= 1
 
-.PHONY: demo dev test lint check release-check
+.PHONY: demo dev test lint check schemas release-check
 
 demo: .venv/has-tools  ## Walk one organization from free to pro and back
 	@$(BIN)/entitlements demo
@@ -24,6 +24,9 @@ lint: .venv/has-everything
 	$(BIN)/mypy
 
 check: lint test
+
+schemas: .venv/has-tools  ## Write docs/schemas from the models
+	$(BIN)/python -m entitlements_tools.schemas docs/schemas
 
 release-check: .venv/has-everything  ## Needs python3.13, python3.11 and a Postgres with TLS
 	$(BIN)/pytest -m release -n 2 --dist loadfile

@@ -13,9 +13,12 @@ from hypothesis import HealthCheck, settings
 from psycopg.rows import dict_row
 
 from entitlements.stripe_access import api
+from entitlements_tools.local.director import Director
 from entitlements_tools.local.logs import logs_to
 from entitlements_tools.local.postgres import OWNER, embedded_postgres
+from entitlements_tools.local.server import dev_app
 from entitlements_tools.local.stack import local_stack
+from entitlements_tools.loopback import listen, serve
 from tests.support.stripe_events import CUSTOMER, ORG, SECRET
 
 settings.register_profile(
@@ -203,3 +206,10 @@ def no_pauses(monkeypatch):
     """The admin function neither paces its calls to Stripe nor waits before it retries one."""
     monkeypatch.setattr(api, "SECONDS_BETWEEN_CALLS", 0)
     monkeypatch.setattr(api, "RETRY_AFTER_SECONDS", (0, 0, 0))
+
+
+@pytest.fixture
+def url(stack):
+    """The routes of `entitlements dev`, in front of `stack`."""
+    with serve(dev_app(stack, Director(stack)), listen(0)) as url:
+        yield url

@@ -7,17 +7,8 @@ import subprocess
 
 import pytest
 
-from entitlements_tools.local.director import Director
-from entitlements_tools.local.server import dev_app
-from entitlements_tools.loopback import listen, serve
 from tests.support.command import COMMAND, entitlements
 from tests.support.stripe_events import CUSTOMER, ORG, T0, WITH_GOLD, row, sub, updated
-
-
-@pytest.fixture
-def url(stack):
-    with serve(dev_app(stack, Director(stack)), listen(0)) as url:
-        yield url
 
 
 @pytest.fixture
@@ -99,3 +90,12 @@ def test_a_terminal_gets_a_progress_bar_and_json_stays_clean(stack, url):
     os.close(theirs)
     assert (json.loads(done.stdout)["drifted"], row(stack, "plan")) == (1, "pro")
     assert b"Subscriptions" in drawn
+
+
+def test_granting_and_revoking(stack, run):
+    made = run("grant", ORG, "team", "--reason", "pilot", "--expires", "2099-01-31", "--json")
+    assert made["grant"]["expires_at"] == "2099-01-31T00:00:00Z"
+    assert "grant: none -> team until 2099" in run("explain", ORG)
+    assert "30d" in run("grant", ORG, "pro", "--reason", "x", "--expires", "01/02/27", exits=2)
+    assert "revoked: 1" in run("revoke", ORG)
+    assert row(stack, "effective_plan") == "free"

@@ -1,5 +1,8 @@
 """`entitlements demo` away from the checkout."""
 
+import re
+import subprocess
+
 import pytest
 
 from tests.support.builds import UV, copy_of_checkout, python, run
@@ -35,3 +38,17 @@ def test_the_demo_runs_from_a_git_url(tmp_path):
         run(*git, *arguments, cwd=source)
     programs = install(tmp_path, "3.13", f"stripe-entitlements[tools] @ git+{source.as_uri()}")
     assert "billing.subscription.canceled" in run(programs / "entitlements", "demo", cwd=tmp_path)
+
+
+def test_the_client_alone_brings_neither_psycopg_nor_stripe(wheel, tmp_path):
+    programs = install(tmp_path, "3.11", wheel)
+    run(
+        programs / "python",
+        "-c",
+        "from entitlements.client import EntitlementsClient",
+        cwd=tmp_path,
+    )
+    installed = run(UV, "pip", "freeze", "--python", programs / "python")
+    assert not re.search(r"(?m)^(psycopg|stripe)==", installed)
+    refusal = subprocess.run([programs / "entitlements"], capture_output=True, text=True).stderr
+    assert "[tools] extra" in refusal

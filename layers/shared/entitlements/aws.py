@@ -6,10 +6,10 @@ import boto3
 from botocore.config import Config
 
 
-def aws_client(service: Any, read_seconds: float = 2, attempts: int = 2) -> Any:
+def aws_client(service: Any) -> Any:
     config = Config(
         connect_timeout=1,
-        read_timeout=read_seconds,
-        retries={"mode": "standard", "total_max_attempts": attempts},
+        read_timeout=2,
+        retries={"mode": "standard", "total_max_attempts": 2},
     )
     return boto3.Session().client(service, config=config)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from entitlements.core.audit import Cause
 from entitlements.core.events import Event
 from entitlements.core.ties import Sighting
 from entitlements.errors import (
@@ -13,7 +14,7 @@ from entitlements.errors import (
 from entitlements.storage import accounts, failures
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.telemetry import log_failure, logger
-from entitlements.writer import Cause, Result, apply_event
+from entitlements.writer import Result, apply_event
 
 
 def on_checkout_completed(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:

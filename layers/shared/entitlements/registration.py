@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from entitlements.announcements import announce
+from entitlements.core.audit import REMOVED, AuditEntry, Cause, audit_payload
+from entitlements.core.entitlement import without_subscription
 from entitlements.core.links import check_link
 from entitlements.core.requests import Registration
-from entitlements.errors import CustomerConflict, EntitlementNotFound
+from entitlements.errors import CustomerConflict
 from entitlements.runtime import Runtime
 from entitlements.storage import accounts, organizations
-from entitlements.storage.accounts import AuditEntry
-from entitlements.writer import Cause, derive_row
+from entitlements.writer import derive_row
 
 
 def register(runtime: Runtime, request: Registration) -> None:
@@ -53,14 +55,13 @@ def remove(runtime: Runtime, organization_id: str) -> dict[str, Any]:
     with db.transaction():
         organizations.lock(db, organization_id)
         account = accounts.open_organization(db, organization_id)
-        if account is None:
-            raise EntitlementNotFound.of(organization_id)
         # Back to a new organization's row, where the audit chain would resume if the id returns.
         derive_row(runtime, replace(account, records=[]), "remove")
+        new = without_subscription("active")
         entry = AuditEntry(
-            "organization.removed", "organization", organization_id, {"cause": "remove"}
+            REMOVED, "organization", organization_id, audit_payload(new, new, "remove")
         )
-        accounts.append_audit(db, organization_id, entry)
+        announce(runtime, organization_id, accounts.append_audit(db, organization_id, entry), entry)
         organizations.delete(db, organization_id)
     return {"removed": organization_id}
 
@@ -73,10 +74,8 @@ def settle_link(runtime: Runtime, organization_id: str) -> None:
 
 
 def _follow_link(runtime: Runtime, organization_id: str, cause: Cause) -> None:
-    if not organizations.settle_link(runtime.db, organization_id):
-        return
-    if account := accounts.open_organization(runtime.db, organization_id):
-        derive_row(runtime, account, cause)
+    if organizations.settle_link(runtime.db, organization_id):
+        derive_row(runtime, accounts.open_organization(runtime.db, organization_id), cause)
 
 
 def _conflicts(

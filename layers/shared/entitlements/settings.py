@@ -30,6 +30,10 @@ class Settings:
         return self._one_of("UNKNOWN_CUSTOMERS", "fail", "ignore") == "ignore"
 
     @property
+    def event_bus(self) -> str | None:
+        return self.get("EVENT_BUS_NAME")
+
+    @property
     def catalog_path(self) -> Path:
         return Path(self.get("CATALOG_PATH") or Path(__file__).with_name("catalog.toml"))
 

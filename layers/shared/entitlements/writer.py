@@ -2,8 +2,9 @@
 
 from typing import Literal, NamedTuple
 
+from entitlements.announcements import announce
+from entitlements.core.audit import AuditEntry, Cause, audit_action, audit_payload
 from entitlements.core.choice import choose
-from entitlements.core.entitlement import audit_action
 from entitlements.core.events import Event
 from entitlements.core.records import (
     Account,
@@ -18,9 +19,7 @@ from entitlements.core.ties import Sighting
 from entitlements.errors import UnknownCustomer
 from entitlements.runtime import Runtime
 from entitlements.storage import accounts
-from entitlements.storage.accounts import AuditEntry
 
-Cause = Literal["webhook", "replay", "sweep", "reconcile", "register", "remove"]
 Outcome = Literal["applied", "unchanged", "duplicate", "stale_ordering", "unlinked", "ignored"]
 
 
@@ -68,7 +67,9 @@ def derive_row(runtime: Runtime, account: Account, cause: Cause) -> None:
         if each.error:  # it came while nobody owned the customer, so nothing has reported it yet
             runtime.report(each.error, organization_id=account.organization_id)
     audit = _audit(runtime, account, subscriptions, cause)
-    accounts.save_entitlement(runtime.db, account, audit)
+    audit_id = accounts.save_entitlement(runtime.db, account, audit)
+    if account.organization_id and audit and audit_id:
+        announce(runtime, account.organization_id, audit_id, audit)
 
 
 def _save(
@@ -84,7 +85,10 @@ def _save(
         return "stale_ordering"
     if offered.error:  # raised only now, because a stale event is just stale
         raise offered.error
-    return "unchanged" if audit_id is None else "applied"
+    if not (audit and audit_id):
+        return "unchanged"
+    announce(runtime, account.organization_id, audit_id, audit)
+    return "applied"
 
 
 def _audit(
@@ -107,13 +111,7 @@ def _audit(
         subject_type="subscription" if subject_id else "organization",
         subject_id=subject_id or str(account.organization_id),
         event_id=event_id,
-        payload={
-            "plan": after.plan,
-            "status": after.status,
-            "cause": cause,
-            "before": before,
-            "after": after,
-        },
+        payload=audit_payload(before, after, cause),
     )
 
 

@@ -7,6 +7,8 @@ from tests.support.stripe_events import ORG, T0, checkout, deleted, outcomes, ro
 
 
 def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
+    for name in ("webhook", "register", "admin"):
+        stack.environments[name]["EVENT_BUS_NAME"] = "default"
     events = [
         checkout(stack, sub()),
         updated(sub(seats=2)),
@@ -26,6 +28,9 @@ def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
     many = [{"organization_id": "org_3", "stripe_customer_id": "cus_1"}]
     assert stack.admin("register", organizations=many)["registered"] == 1
     assert stack.admin("remove", organization_id="org_3") == {"removed": "org_3"}
+    stack.admin("grant", organization_id=ORG, plan="team", reason="trial", actor="sales")
+    assert len(stack.admin("revoke", organization_id=ORG)["revoked"]) == 1
+    assert stack.admin("sweep")["published"] > 0
     users = sql("SELECT DISTINCT usename FROM pg_stat_activity WHERE datname = current_database()")
     assert {each["usename"].split("_")[0] for each in users} >= set(FUNCTIONS)
 

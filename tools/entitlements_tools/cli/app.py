@@ -2,7 +2,7 @@
 
 import typer
 
-from entitlements_tools.cli import local, lookups, organizations, repairs
+from entitlements_tools.cli import grants, local, lookups, organizations, repairs
 
 app = typer.Typer(
     help="Stripe's webhooks, turned into one entitlement row per organization.",
@@ -22,6 +22,8 @@ for name, command in {
     "register": organizations.register,
     "import": organizations.import_file,
     "remove": organizations.remove,
+    "grant": grants.grant,
+    "revoke": grants.revoke,
     "doctor": lookups.doctor,
     "failures": lookups.failures,
     "replay": repairs.replay,

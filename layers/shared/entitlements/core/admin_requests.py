@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import Field, StrictBool, model_validator
 
 from entitlements.core.requests import MOST_AT_ONCE, Line, Registration, parse_request
-from entitlements.core.validation import ClosedModel
+from entitlements.core.validation import ClosedModel, UtcTime
 from entitlements.errors import InvalidRequest
 
 Cursor = Annotated[str, Field(strict=True, description="From an earlier answer, to go on from.")]
@@ -35,6 +35,23 @@ class Explain(ClosedModel):
 class Remove(ClosedModel):
     action: Literal["remove"]
     organization_id: Line
+
+
+class Grant(ClosedModel):
+    action: Literal["grant"]
+    organization_id: Line
+    plan: Line
+    expires_at: UtcTime | None = None
+    reason: Line
+    actor: Line
+
+
+class Revoke(ClosedModel):
+    action: Literal["revoke"]
+    organization_id: Line
+    plan: Line | None = Field(None, description="All of the organization's grants, if left out.")
+    reason: Line | None = None
+    actor: Line = "admin"
 
 
 class RegisterMany(ClosedModel):
@@ -67,7 +84,17 @@ class Reconcile(ClosedModel):
 
 
 AdminRequest = (
-    Migrate | Sweep | Doctor | Failures | Explain | Remove | RegisterMany | Replay | Reconcile
+    Migrate
+    | Sweep
+    | Doctor
+    | Failures
+    | Explain
+    | Remove
+    | Grant
+    | Revoke
+    | RegisterMany
+    | Replay
+    | Reconcile
 )
 _BY_ACTION: dict[str, type[AdminRequest]] = {
     get_args(shape.model_fields["action"].annotation)[0]: shape for shape in get_args(AdminRequest)

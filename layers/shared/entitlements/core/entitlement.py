@@ -1,4 +1,4 @@
-"""What an organization has, whether that gives access, and what a change of it is called."""
+"""What an organization has, and whether that gives access."""
 
 from typing import Literal, assert_never
 
@@ -32,13 +32,3 @@ def has_active_access(status: Status) -> bool:
             return False
         case _:
             assert_never(status)
-
-
-def audit_action(before: Entitlement, after: Entitlement) -> str:
-    """Name the transition, not the event: any event may be the one that brings it."""
-    if after.subscription_id is None:
-        return "billing.subscription.canceled"
-    never_paid = before.subscription_id is None or before.status == "incomplete"
-    if never_paid and has_active_access(after.status):
-        return "billing.subscription.activated"
-    return "billing.subscription.updated"

@@ -16,7 +16,9 @@ _PLAINER = {
 
 class Model(BaseModel):
     # Validators are built on first use, so a cold start pays only for the models that it needs.
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, defer_build=True, json_schema_serialization_defaults_required=True
+    )
 
 
 class ClosedModel(Model):

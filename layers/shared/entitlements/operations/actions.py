@@ -7,6 +7,7 @@ from entitlements.operations import nightly
 from entitlements.operations.budget import Budget
 from entitlements.operations.doctor import doctor
 from entitlements.operations.explain import explain
+from entitlements.operations.granting import grant, revoke
 from entitlements.operations.migrate import migrate
 from entitlements.operations.reconcile import reconcile
 from entitlements.operations.replay import list_failures, replay
@@ -31,6 +32,10 @@ def perform(
             return explain(runtime, request.organization_id)
         case requests.Remove():
             return remove(runtime, request.organization_id)
+        case requests.Grant():
+            return grant(runtime, request)
+        case requests.Revoke():
+            return revoke(runtime, request)
         case requests.RegisterMany():
             return register_many(runtime, request.organizations, dry_run=request.dry_run)
         case requests.Replay():

@@ -1,26 +1,16 @@
 """A customer's subscriptions and its organization's row, as the write path loads and saves them."""
 
-from dataclasses import dataclass
-from typing import Any
 
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
+from entitlements.core.audit import AuditEntry
 from entitlements.core.records import Account, Record
+from entitlements.errors import EntitlementNotFound
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
-
-
-@dataclass(frozen=True)
-class AuditEntry:
-    action: str
-    subject_type: str
-    subject_id: str
-    payload: dict[str, Any]
-    event_id: str | None = None
-    actor_user_id: str | None = None
 
 
 _ACCOUNT = TypeAdapter(Account)
@@ -36,9 +26,11 @@ def open_customer(db: Database, customer_id: str) -> Account:
     return _ACCOUNT.validate_json(db.value(SQL["open"], customer_id=customer_id, event_id=None))
 
 
-def open_organization(db: Database, organization_id: str) -> Account | None:
+def open_organization(db: Database, organization_id: str) -> Account:
     found = db.value(SQL["open_organization"], organization_id=organization_id)
-    return None if found is None else _ACCOUNT.validate_json(found)
+    if found is None:
+        raise EntitlementNotFound.of(organization_id)
+    return _ACCOUNT.validate_json(found)
 
 
 def peek(db: Database, customer_ids: set[str]) -> dict[str, Account]:

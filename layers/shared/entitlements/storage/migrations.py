@@ -87,7 +87,7 @@ def _align_plans(db: Database, catalog: Catalog) -> dict[str, list[str]]:
     if in_use := db.value(SQL["plans_in_use"], names=removed):
         raise MigrationError(
             f"Plan {in_use!r} is gone from the catalog but still in use. Keep [plans.{in_use}], "
-            "list its prices under another plan, run `reconcile`, and remove it afterwards."
+            "move its prices to another plan, run `reconcile`, revoke its grants, then remove it."
         )
     db.rows(SQL["add_plans"], names=added)
     db.rows(SQL["remove_plans"], names=removed)

@@ -32,7 +32,8 @@ INSERT INTO plans SELECT unnest(%(names)s::text[]) ON CONFLICT DO NOTHING
 SELECT name FROM plans
 WHERE name = ANY (%(names)s)
   AND (EXISTS (SELECT FROM plan_entitlements WHERE plan = name)
-       OR EXISTS (SELECT FROM subscriptions WHERE plan = name))
+       OR EXISTS (SELECT FROM subscriptions WHERE plan = name)
+       OR EXISTS (SELECT FROM grants WHERE plan = name AND coalesce(expires_at > now(), true)))
 ORDER BY name
 
 -- name: remove_plans

@@ -1,18 +1,26 @@
 """Organizations and their links to Stripe customers."""
 
+from entitlements.core.entitlement import Entitlement
+from entitlements.storage import accounts
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
 
 
-def lock(db: Database, organization_id: str, new_customer_id: str | None = None) -> str | None:
-    """Lock the organization, its customer and the one it is to get. Returns its customer."""
+def lock(db: Database, organization_id: str, new_customer_id: str | None = None) -> None:
+    """Lock the organization, its customer and the one that it is to get."""
     db.rows(SQL["lock"], id=organization_id)
     customer_id = links(db, [organization_id], []).get(organization_id)
     for each in sorted(filter(None, {customer_id, new_customer_id})):
         db.rows(SQL["lock_customer"], id=each)
-    return customer_id
+
+
+def lock_row(db: Database, organization_id: str) -> Entitlement:
+    lock(db, organization_id)
+    row = accounts.open_organization(db, organization_id).entitlement
+    assert row
+    return row
 
 
 def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, str | None]:

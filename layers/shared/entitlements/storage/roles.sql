@@ -20,9 +20,10 @@ REVOKE ALL ON ALL SEQUENCES IN SCHEMA public FROM {role};
 GRANT SELECT ON entitlement_answers TO {role};
 
 -- name: to_change_rows
-GRANT SELECT ON organizations, subscriptions TO {role};
+GRANT SELECT ON organizations, subscriptions, grants TO {role};
 GRANT SELECT, UPDATE ON plan_entitlements TO {role};
 GRANT INSERT, SELECT (id) ON audit_logs TO {role};
+GRANT INSERT ON outbox TO {role};
 
 -- name: to_handle_events
 GRANT INSERT, UPDATE ON subscriptions TO {role};
@@ -38,3 +39,4 @@ GRANT SELECT, DELETE ON pending_links TO {role};
 GRANT SELECT ON audit_logs, plans, schema_migrations, subscription_revisions TO {role};
 GRANT DELETE ON organizations, subscriptions, processed_events TO {role};
 GRANT SELECT, INSERT, UPDATE, DELETE ON grants, reconcile_run TO {role};
+GRANT SELECT, DELETE ON outbox TO {role};

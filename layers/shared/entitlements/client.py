@@ -1,0 +1,152 @@
+"""For other services: `client.get(org).allows("sso")`. Needs neither psycopg nor stripe."""
+
+import threading
+import time
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import boto3
+from cachetools import LRUCache
+from pydantic import ValidationError
+
+from entitlements.core.answers import Answer, BatchAnswer
+from entitlements.core.requests import MOST_AT_ONCE
+from entitlements.core.validation import Model, describe
+from entitlements.errors import (
+    CustomerConflict,
+    EntitlementNotFound,
+    EntitlementsError,
+    InvalidRequest,
+    ServiceUnavailable,
+)
+from entitlements.invocation import invoke, lambda_client
+
+__all__ = [
+    "Answer",
+    "BatchAnswer",
+    "CustomerConflict",
+    "EntitlementNotFound",
+    "EntitlementsClient",
+    "EntitlementsError",
+    "InvalidRequest",
+    "ServiceUnavailable",
+]
+
+Shape = TypeVar("Shape", bound=Model)
+
+# While an old answer can be served, a service that just failed is not waited for again so soon.
+_RETRY_AFTER_SECONDS = 5.0
+
+
+class _Cached(NamedTuple):
+    asked_at: float
+    answer: Answer | None  # None keeps an answer that is still on its way from being cached
+
+
+class EntitlementsClient:
+    """Thread-safe; make one and keep it. When there is no answer it raises, and never denies."""
+
+    def __init__(
+        self,
+        stack: str = "entitlements",
+        *,
+        ttl: float = 10.0,
+        stale_for: float = 0.0,
+        max_size: int = 10_000,
+        timeout: float = 3.0,
+        session: boto3.Session | None = None,
+        endpoint_url: str | None = None,
+    ) -> None:
+        """
+        stack: the name of the deployed stack.
+        ttl: seconds for which an answer is reused. 0 asks every time.
+        stale_for: seconds past `ttl` for which the last answer is served if the service is down.
+        max_size: organizations in the cache; the least recently used go first.
+        timeout: seconds for each of two attempts.
+        endpoint_url: the address of `entitlements dev`, to use that instead of AWS.
+        """
+        if min(ttl, stale_for) < 0 or max_size < 1 or timeout <= 0:
+            raise ValueError("ttl and stale_for must be 0 or more; max_size and timeout above 0")
+        self._stack, self._ttl, self._stale_for = stack, ttl, stale_for
+        self._lambda = lambda_client(
+            timeout=timeout, attempts=2, session=session, endpoint_url=endpoint_url
+        )
+        self._cache: LRUCache[str, _Cached] = LRUCache(max_size)
+        self._lock = threading.Lock()
+        self._down_until = 0.0
+
+    def get(self, organization_id: str) -> Answer:
+        """Raises EntitlementNotFound for an organization that was never registered."""
+        found = self.get_many([organization_id]).entitlements
+        if organization_id not in found:
+            raise EntitlementNotFound.of(organization_id)
+        return found[organization_id]
+
+    def get_many(self, organization_ids: Iterable[str]) -> BatchAnswer:
+        """One call for each thousand that are not in the cache."""
+        listed = list(organization_ids)
+        if isinstance(organization_ids, str) or not all(isinstance(id, str) for id in listed):
+            raise InvalidRequest("organization_ids: should be a list of strings")
+        wanted = list(dict.fromkeys(listed))
+        found = self._cached(wanted, self._ttl)
+        needed = [id for id in wanted if id not in found]
+        for start in range(0, len(needed), MOST_AT_ONCE):
+            found |= self._fresh_or_stale(needed[start : start + MOST_AT_ONCE])
+        return BatchAnswer(
+            entitlements={id: found[id] for id in wanted if id in found},
+            missing=[id for id in wanted if id not in found],
+        )
+
+    def register(
+        self, organization_id: str, stripe_customer_id: str | None = None, *, replace: bool = False
+    ) -> Answer:
+        """Idempotent. Raises CustomerConflict if the link contradicts one that exists."""
+        request = {"organization_id": organization_id, "stripe_customer_id": stripe_customer_id}
+        answer = self._call("register", request | {"replace": replace}, Answer)
+        self._remember({organization_id: answer}, time.monotonic())
+        return answer
+
+    def invalidate(self, organization_id: str) -> None:
+        """Forget the cached answer: after a checkout, or on an `entitlement.changed` event."""
+        self._remember({organization_id: None}, time.monotonic())
+
+    def _fresh_or_stale(self, ids: list[str]) -> dict[str, Answer]:
+        asked_at = time.monotonic()
+        if asked_at < self._down_until and (stale := self._stale(ids)):
+            return stale
+        try:
+            found = self._call("read", {"organization_ids": ids}, BatchAnswer).entitlements
+        except ServiceUnavailable:
+            self._down_until = time.monotonic() + _RETRY_AFTER_SECONDS
+            if stale := self._stale(ids):
+                return stale
+            raise
+        self._down_until = 0.0
+        self._remember({id: found.get(id) for id in ids}, asked_at)
+        return found
+
+    def _stale(self, ids: list[str]) -> dict[str, Answer] | None:
+        """All or none: one that we could not ask about must not look like one that is missing."""
+        found = self._cached(ids, self._ttl + self._stale_for)
+        return found if len(found) == len(ids) else None
+
+    def _cached(self, ids: list[str], seconds: float) -> dict[str, Answer]:
+        since = time.monotonic() - seconds
+        with self._lock:
+            entries = [(id, self._cache.get(id)) for id in ids]
+        return {id: e.answer for id, e in entries if e and e.answer and e.asked_at > since}
+
+    def _remember(self, answers: dict[str, Answer | None], asked_at: float) -> None:
+        with self._lock:
+            for id, answer in answers.items():
+                earlier = self._cache.get(id)
+                if earlier is None or earlier.asked_at <= asked_at:  # answers can overtake
+                    self._cache[id] = _Cached(asked_at, answer)
+
+    def _call(self, function: str, request: dict[str, Any], shape: type[Shape]) -> Shape:
+        name = f"{self._stack}-{function}"
+        try:
+            return shape.model_validate(invoke(self._lambda, name, request))
+        except ValidationError as error:
+            problem = describe(error, "answer")
+            raise ServiceUnavailable(f"{name} gave a malformed answer. {problem}") from None

@@ -1,0 +1,39 @@
+"""What goes into the audit log."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from entitlements.core.entitlement import Entitlement, has_active_access
+
+Cause = Literal["webhook", "replay", "sweep", "reconcile", "register", "remove", "grant", "revoke"]
+REMOVED = "organization.removed"
+
+
+@dataclass(frozen=True)
+class AuditEntry:
+    action: str
+    subject_type: Literal["subscription", "grant", "organization"]
+    subject_id: str
+    payload: dict[str, Any]
+    event_id: str | None = None
+    actor_user_id: str | None = None
+
+
+def audit_payload(before: Entitlement, after: Entitlement, cause: Cause) -> dict[str, Any]:
+    return {
+        "plan": after.plan,
+        "status": after.status,
+        "cause": cause,
+        "before": before,
+        "after": after,
+    }
+
+
+def audit_action(before: Entitlement, after: Entitlement) -> str:
+    """Name the transition, not the event: any event may be the one that brings it."""
+    if after.subscription_id is None:
+        return "billing.subscription.canceled"
+    never_paid = before.subscription_id is None or before.status == "incomplete"
+    if never_paid and has_active_access(after.status):
+        return "billing.subscription.activated"
+    return "billing.subscription.updated"

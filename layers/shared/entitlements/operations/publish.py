@@ -1,0 +1,50 @@
+"""Sends the outbox to EventBridge. An event is deleted only once the bus has taken it."""
+
+from botocore.exceptions import BotoCoreError, ClientError
+
+from entitlements.aws import aws_client
+from entitlements.operations.budget import Budget
+from entitlements.runtime import Runtime
+from entitlements.storage import outbox
+from entitlements.storage.database import Row
+from entitlements.telemetry import logger
+
+SOURCE, DETAIL_TYPE = "stripe-entitlements", "entitlement.changed"
+ENTRIES_PER_CALL = 10  # PutEvents takes no more
+
+
+def publish(runtime: Runtime, budget: Budget) -> int:
+    """Returns how many were sent. The rest wait for the next sweep."""
+    bus = runtime.settings.event_bus
+    if not bus:
+        return 0
+    sent, after, client = 0, 0, None
+    try:
+        while batch := outbox.waiting(runtime.db, after, ENTRIES_PER_CALL):
+            client = client or aws_client("events")
+            results = client.put_events(Entries=[_entry(row, bus) for row in batch])["Entries"]
+            # A 200 can still refuse some of them.
+            codes = {
+                row["sequence"]: r.get("ErrorCode") for row, r in zip(batch, results, strict=True)
+            }
+            taken = [sequence for sequence, code in codes.items() if code is None]
+            outbox.remove(runtime.db, taken)
+            if refusals := sorted(set(filter(None, codes.values()))):
+                logger.warning("The bus refused change events", error=", ".join(refusals))
+            sent, after = sent + len(taken), batch[-1]["sequence"]
+            if budget.is_spent:
+                break
+    except (BotoCoreError, ClientError) as error:
+        logger.warning("The bus could not be reached", error=str(error))
+    runtime.metrics.emit(Published=sent, UnpublishedSeconds=outbox.age(runtime.db))
+    return sent
+
+
+def _entry(row: Row, bus: str) -> Row:
+    return {
+        "EventBusName": bus,
+        "Source": SOURCE,
+        "DetailType": DETAIL_TYPE,
+        "Time": row["created_at"],
+        "Detail": row["detail"],
+    }

@@ -1,0 +1,163 @@
+"""The client, through boto3 and the local stack's Invoke route."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import pytest
+
+from entitlements import client as module
+from entitlements.client import (
+    CustomerConflict,
+    EntitlementNotFound,
+    EntitlementsClient,
+    InvalidRequest,
+    ServiceUnavailable,
+)
+from tests.support.stripe_events import CUSTOMER, ORG, PERIOD_END, sub, updated
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=1000.0)
+    monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    return clock
+
+
+@pytest.fixture
+def reads(stack):
+    """Counts calls of the read function. `reads.then(answer)` runs before each answer leaves."""
+    real, reads = stack.functions["read"], SimpleNamespace(count=0, then=lambda answer: answer)
+
+    def read(event):
+        reads.count += 1
+        return reads.then(real(event))
+
+    read.stop = real.stop
+    stack.functions["read"] = read
+    return reads
+
+
+@pytest.fixture
+def database_down(sql):
+    return lambda: sql("ALTER VIEW entitlement_answers RENAME TO away")
+
+
+def test_a_gate_is_one_line(stack, url):
+    stack.deliver(updated(sub(plan="team")))
+    client = EntitlementsClient(endpoint_url=url)
+    assert client.get(ORG).allows("sso")
+    assert not client.register("org_2", "cus_2").allows("sso")
+    assert client.get(ORG).current_period_end.timestamp() == PERIOD_END
+
+
+def test_errors_have_types(url):
+    client = EntitlementsClient(endpoint_url=url)
+    with pytest.raises(EntitlementNotFound):
+        client.get("nobody")
+    with pytest.raises(CustomerConflict):
+        client.register("org_2", CUSTOMER)
+    for call in (client.get, client.get_many, client.register):
+        with pytest.raises(InvalidRequest):
+            call("")
+    with pytest.raises(InvalidRequest):
+        client.get(7)
+
+
+def test_get_many_asks_only_for_what_it_lacks_a_thousand_at_a_time(url, sql, reads):
+    sql("INSERT INTO organizations SELECT 'n' || generate_series(1, 1500)")
+    client, ids = EntitlementsClient(endpoint_url=url, ttl=600), [f"n{n}" for n in range(1501)]
+    batch = client.get_many(iter(ids * 2))
+    assert (list(batch.entitlements), batch.missing, reads.count) == (ids[1:], ["n0"], 2)
+    client.get_many(ids)
+    assert reads.count == 3
+
+
+def test_an_answer_is_reused_until_its_ttl_or_an_invalidation(stack, url, clock, reads):
+    client = EntitlementsClient(endpoint_url=url, ttl=10)
+    client.get(ORG)
+    stack.deliver(updated(sub()))
+    clock.now += 9
+    assert client.get(ORG).plan == "free"
+    clock.now += 1
+    assert client.get(ORG).plan == "pro"
+    client.invalidate(ORG)
+    client.get(ORG)
+    assert reads.count == 3
+
+
+def test_the_cache_is_bounded(stack, url, clock, reads):
+    client = EntitlementsClient(endpoint_url=url, max_size=2)
+    for id in ("a", "b", "c"):
+        client.register(id)
+    client.get_many(["b", "c"])
+    assert reads.count == 0
+    client.get("a")
+    assert reads.count == 1
+
+
+def test_a_slow_answer_does_not_undo_an_invalidation(stack, url, reads):
+    client = EntitlementsClient(endpoint_url=url, ttl=600)
+    reads.then = lambda old: (stack.deliver(updated(sub())), client.invalidate(ORG), old)[-1]
+    assert client.get(ORG).plan == "free"
+    assert client.get(ORG).plan == "pro"
+
+
+def test_threads_share_one_client(url, sql):
+    sql("INSERT INTO organizations SELECT 'n' || generate_series(0, 19)")
+    client, ids = (
+        EntitlementsClient(endpoint_url=url, max_size=5),
+        [f"n{n % 20}" for n in range(200)],
+    )
+    with ThreadPoolExecutor(8) as pool:
+        assert [answer.organization_id for answer in pool.map(client.get, ids)] == ids
+
+
+def test_a_failure_is_never_no_access(url, clock, reads, database_down):
+    client = EntitlementsClient(endpoint_url=url)
+    client.get(ORG)
+    clock.now += 10
+    reads.then = lambda answer: {"entitlements": {ORG: {}}, "missing": []}
+    with pytest.raises(ServiceUnavailable, match="malformed"):
+        client.get(ORG)
+    database_down()
+    with pytest.raises(ServiceUnavailable, match="DatabaseError"):
+        client.get(ORG)
+    with pytest.raises(ServiceUnavailable, match="Could not invoke"):
+        EntitlementsClient(endpoint_url="http://127.0.0.1:1").get(ORG)
+
+
+def test_a_service_that_hangs_times_out(url, reads):
+    given_up = threading.Event()
+    reads.then = lambda answer: given_up.wait(30)
+    with pytest.raises(ServiceUnavailable, match="timeout"):
+        EntitlementsClient(endpoint_url=url, timeout=0.2).get(ORG)
+    given_up.set()
+
+
+def test_the_last_answer_is_served_for_a_limited_time_if_asked_for(
+    stack, url, clock, reads, database_down
+):
+    stack.deliver(updated(sub()))
+    client = EntitlementsClient(endpoint_url=url, ttl=10, stale_for=60)
+    client.get(ORG)
+    database_down()
+    clock.now += 69
+    assert [client.get(ORG).allows("export") for _ in range(3)] == [True] * 3
+    assert reads.count == 2  # it does not wait for a failing service on every call
+    with pytest.raises(ServiceUnavailable):
+        client.get_many([ORG, "never_seen"])
+    clock.now += 1
+    with pytest.raises(ServiceUnavailable):
+        client.get(ORG)
+
+
+def test_a_removed_organization_is_not_served_stale(stack, url, clock, database_down):
+    client = EntitlementsClient(endpoint_url=url, ttl=0, stale_for=60)
+    client.get(ORG)
+    stack.admin("remove", organization_id=ORG)
+    with pytest.raises(EntitlementNotFound):
+        client.get(ORG)
+    database_down()
+    with pytest.raises(ServiceUnavailable):
+        client.get(ORG)

@@ -1,0 +1,17 @@
+import pytest
+
+from entitlements_tools.local.samples import sample, sample_names
+from entitlements_tools.schemas import schema_files
+from tests.support.schemas import FOLDER, validator
+
+
+def test_the_committed_schemas_are_the_models():
+    committed = {path.name: path.read_text() for path in FOLDER.iterdir()}
+    assert committed == schema_files(), "run `make schemas`"
+
+
+@pytest.mark.parametrize("name", [n for n in sample_names() if not n.startswith("webhook")])
+def test_a_sample_request_fits_its_schema_and_a_misspelt_one_does_not(name):
+    schema = validator(f"{name.split('-')[0]}-request")
+    schema.validate(sample(name))
+    assert not schema.is_valid(sample(name) | {"organisation_id": "x"})
