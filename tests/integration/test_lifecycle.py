@@ -78,6 +78,7 @@ def test_a_repeat_and_an_older_event_leave_the_row_byte_for_byte(stack, sql, aud
     assert stack.deliver(late) == (200, {"outcome": "stale_ordering"})
     assert (sql(stored), audit()) == before
     assert (logs[-1]["outcome"], logs[-1]["event_id"]) == ("stale_ordering", late["id"])
+    assert [line["organization_id"] for line in logs[-2:]] == [ORG, ORG]
 
 
 def test_a_newer_event_that_changes_nothing_moves_only_last_event_at(stack, audit):
@@ -111,12 +112,13 @@ def test_the_organization_never_comes_from_the_event(stack):
 
 
 def test_an_unknown_plan_writes_nothing_and_works_once_the_catalog_has_it(
-    stack, snapshot, use_catalog
+    stack, snapshot, use_catalog, logs
 ):
     before, event = snapshot(), updated(sub(plan="gold"))
     status, body = stack.deliver(event)
     assert (status, body["error"]) == (500, "unknown_plan")
     assert "gold_monthly" in body["message"]
+    assert (logs[-1]["organization_id"], logs[-1]["event_id"]) == (ORG, event["id"])
     assert snapshot() == before
 
     use_catalog(WITH_GOLD)

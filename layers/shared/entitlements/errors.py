@@ -3,6 +3,7 @@
 
 class EntitlementsError(Exception):
     code = "internal_error"
+    organization_id: str | None = None  # for the log, where the message does not name it
 
     def as_json(self) -> dict[str, str]:
         return {"error": self.code, "message": str(self)}

@@ -36,6 +36,7 @@ class Metrics:
 
 def log_failure(error: Exception, **fields: Any) -> None:
     if isinstance(error, EntitlementsError):
+        fields.setdefault("organization_id", error.organization_id)
         logger.error(str(error), error=error.code, cause=_cause(error), **fields)
     else:
         # Where, but not the exception's words: they can quote the payload.

@@ -18,7 +18,7 @@ from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting
 from entitlements.errors import UnknownCustomer
 from entitlements.runtime import Runtime
-from entitlements.storage import accounts
+from entitlements.storage import accounts, organizations
 
 Outcome = Literal["applied", "unchanged", "duplicate", "stale_ordering", "unlinked", "ignored"]
 
@@ -36,7 +36,7 @@ def apply_event(
     with runtime.db.transaction():
         account = accounts.claim_and_open(runtime.db, subscription.customer, event.id)
         if account is None:
-            return Result("duplicate")
+            return Result("duplicate", organizations.owner_of(runtime.db, subscription.customer))
         if needs_link and account.organization_id is None:
             raise UnknownCustomer.of(subscription.customer)
         stored = account.record(subscription.id)
@@ -84,6 +84,7 @@ def _save(
     if not taken:
         return "stale_ordering"
     if offered.error:  # raised only now, because a stale event is just stale
+        offered.error.organization_id = account.organization_id
         raise offered.error
     if not (audit and audit_id):
         return "unchanged"

@@ -3,7 +3,7 @@
 from entitlements_tools.cli.output import console, say, text
 from entitlements_tools.cli.views import show_audit, show_row
 from entitlements_tools.errors import ToolError
-from entitlements_tools.local.director import Director
+from entitlements_tools.local.director import Director, Trigger
 from entitlements_tools.local.stack import throwaway_stack
 from entitlements_tools.simulator.objects import Json
 
@@ -30,7 +30,9 @@ def run_demo() -> None:
         for number, (title, scenario, expected) in enumerate(STEPS, 1):
             _heading(f"{number}. {title}")
             stack.stripe.calls.clear()
-            story, (delivery,) = director.play(scenario, ORGANIZATION)
+            story, (delivery,) = director.play(
+                Trigger(scenario=scenario, organization_id=ORGANIZATION)
+            )
             line = next(each for each in reversed(logged) if "event_id" in each)
             console.print(text(story), width=min(console.width, 100))
             say("")

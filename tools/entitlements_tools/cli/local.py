@@ -18,11 +18,11 @@ from entitlements_tools.cli.output import (
     say,
     show_json,
     show_table,
-    words,
 )
 from entitlements_tools.cli.target import AsJson, Organization, Port, Target, not_running
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local.state import DEFAULT_PORT, STATE_FOLDER, dev_url
+from entitlements_tools.wording import words
 
 
 def demo() -> None:

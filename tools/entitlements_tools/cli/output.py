@@ -18,6 +18,8 @@ from rich.progress import (
 from rich.table import Table
 from rich.text import Text
 
+from entitlements_tools.wording import words
+
 # Exit codes. 2 is a wrong command line.
 FAILED = 1
 NEEDS_ATTENTION = 3
@@ -31,19 +33,6 @@ _errors = Console(markup=False, highlight=False, stderr=True)
 
 def text(value: Any, style: str = "") -> Text:
     return Text(_CONTROL.sub(lambda found: repr(found[0])[1:-1], words(value)), style)
-
-
-def words(value: Any) -> str:
-    match value:
-        case None | []:
-            return "none"
-        case bool():
-            return str(value).lower()
-        case list():
-            return ", ".join(map(words, value))
-        case dict():
-            return ", ".join(f"{key}={words(each)}" for key, each in value.items()) or "none"
-    return str(value)
 
 
 def say(message: str, style: str = "") -> None:

@@ -7,9 +7,10 @@ import typer
 
 from entitlements.errors import ServiceUnavailable
 from entitlements_tools.cli import views
-from entitlements_tools.cli.output import attention_if, progress, say, show_json, show_table, words
+from entitlements_tools.cli.output import attention_if, progress, say, show_json, show_table
 from entitlements_tools.cli.target import AsJson, Target, on_a_stack
 from entitlements_tools.errors import ToolError
+from entitlements_tools.wording import words
 
 Json = dict[str, Any]
 

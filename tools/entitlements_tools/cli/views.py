@@ -4,8 +4,8 @@ from typing import Any
 
 from rich.table import Table
 
-from entitlements_tools.changes import changes
-from entitlements_tools.cli.output import console, say, show_table, text, words
+from entitlements_tools.cli.output import console, say, show_table, text
+from entitlements_tools.wording import changes, words
 
 Json = dict[str, Any]
 

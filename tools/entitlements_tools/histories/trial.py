@@ -1,7 +1,6 @@
 """Delivers a history as badly as Stripe may, and judges the row that results."""
 
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
@@ -50,8 +49,7 @@ def is_right(stack: Stack, playback: Playback) -> bool:
 
 
 def chain_is_unbroken(stack: Stack, organization_id: str) -> bool:
-    with closing(stack.runtime().db) as db:
-        payloads = [row["payload"] for row in db.rows(_CHAIN, id=organization_id)]
+    payloads = [row["payload"] for row in stack.query(_CHAIN, id=organization_id)]
     return oracle.chain_is_unbroken(payloads, stack.read(organization_id))
 
 

@@ -19,6 +19,12 @@ class Delivery:
     message: str | None
     at: str = field(default_factory=lambda: datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"))
 
+    @property
+    def tone(self) -> str:
+        if self.status != 200:
+            return "bad"
+        return {"applied": "good", "stale_ordering": "warn"}.get(self.outcome, "")
+
 
 class Deliveries:
     def __init__(self) -> None:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,14 +13,13 @@ from entitlements.errors import EntitlementsError
 from entitlements.handlers import HANDLERS
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local import gateway
-from entitlements_tools.local.director import Director
+from entitlements_tools.local.director import Director, Trigger
 from entitlements_tools.local.postgres import embedded_postgres
 from entitlements_tools.local.samples import sample_subscription
 from entitlements_tools.local.server import dev_app
 from entitlements_tools.local.stack import Stack, local_stack
 from entitlements_tools.local.state import PORT_FILE, STATE_FOLDER
 from entitlements_tools.loopback import listen, serve
-from entitlements_tools.simulator.account import prices_of
 
 USERS_SETTINGS = (
     "DATABASE_URL",
@@ -100,17 +99,15 @@ def _stock_simulator(stack: Stack, state_file: Path, webhook_url: str) -> None:
 
 def _seed(stack: Stack, director: Director) -> None:
     """Only into a database without organizations."""
-    with closing(stack.runtime().db) as db:
-        if db.value("SELECT EXISTS (SELECT FROM organizations)"):
-            return
+    if stack.query("SELECT id FROM organizations LIMIT 1"):
+        return
     for organization_id in ("acme", "globex", "initech"):
         stack.register(organization_id)
-    for_sale = [name for name, plan in stack.catalog.plans.items() if prices_of(plan)]
-    if stack.stripe_is_simulated and for_sale:
-        director.play("checkout", "globex", for_sale[0])
-        director.play("checkout", "initech", for_sale[-1])
-        with suppress(ToolError):  # no subscription, if the settings ignore test-mode events
-            director.play("payment-fails", "initech")
+    for_sale = list(stack.plans_for_sale())
+    if stack.stripe_is_simulated and for_sale and not stack.runtime().settings.livemode:
+        director.play(Trigger(scenario="checkout", organization_id="globex", plan=for_sale[0]))
+        director.play(Trigger(scenario="checkout", organization_id="initech", plan=for_sale[-1]))
+        director.play(Trigger(scenario="payment-fails", organization_id="initech"))
 
 
 @contextmanager

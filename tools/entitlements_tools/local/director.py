@@ -1,9 +1,12 @@
 """Plays scenarios one at a time, and says what came of each."""
 
 import threading
+from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from entitlements.core.requests import Line
+from entitlements.core.validation import ClosedModel
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local.deliveries import Deliveries, Delivery
 from entitlements_tools.local.scenarios import SCENARIO_NAMES, SCENARIOS, Customer
@@ -11,15 +14,30 @@ from entitlements_tools.local.stack import Stack
 
 MEANINGS = {
     "applied": "The row changed, with one audit row.",
-    "unchanged": "The event is newer but changes nothing, so only last_event_at may move.",
+    "unchanged": "That changes nothing in the row, so only last_event_at may move.",
     "duplicate": "Its id was already claimed, so nothing changed.",
     "stale_ordering": "A newer state is stored, so the row did not move.",
 }
 
 
+class Trigger(ClosedModel):
+    scenario: str
+    organization_id: Line
+    plan: str | None = None
+
+
 class Report(NamedTuple):
     story: str
     deliveries: list[Delivery]
+
+    @classmethod
+    def of(cls, story: str, deliveries: list[Delivery]) -> "Report":
+        meaning = MEANINGS.get(deliveries[0].outcome, "") if len(deliveries) == 1 else ""
+        return cls(f"{story} {meaning}".strip(), deliveries)
+
+    def as_json(self) -> dict[str, Any]:
+        deliveries = [asdict(each) | {"tone": each.tone} for each in self.deliveries]
+        return {"story": self.story, "deliveries": deliveries}
 
 
 class Director:
@@ -30,21 +48,26 @@ class Director:
         self._customers: dict[str, Customer] = {}
         self._lock = threading.Lock()  # each scenario starts from the state that the last one left
 
-    def play(self, scenario: str, organization_id: str, plan: str | None = None) -> Report:
-        if scenario not in SCENARIO_NAMES:
+    def play(self, asked: Trigger) -> Report:
+        if asked.scenario not in SCENARIO_NAMES:
             raise ToolError(f"Unknown scenario. Choose from: {', '.join(SCENARIO_NAMES)}.")
         with self._lock:
             customer = self._customers.setdefault(
-                organization_id, Customer(self._stack, self.deliveries, organization_id)
+                asked.organization_id, Customer(self._stack, self.deliveries, asked.organization_id)
             )
-            sent: list[Delivery] = []
-            customer.sent = sent
+            customer.sent = []
             try:
-                is_checkout = scenario == "checkout"
-                story = customer.checkout(plan) if is_checkout else SCENARIOS[scenario](customer)
+                if asked.scenario == "checkout":
+                    return Report.of(customer.checkout(asked.plan), customer.sent)
+                return Report.of(SCENARIOS[asked.scenario](customer), customer.sent)
             finally:
                 if self._state_file:
                     self._stack.stripe.save(self._state_file)
-        if len(sent) == 1 and sent[0].outcome in MEANINGS:
-            story += f" {MEANINGS[sent[0].outcome]}"
-        return Report(story, sent)
+
+    def replay(self, event_id: str) -> Report:
+        answer = self._stack.admin("replay", event_id=event_id)
+        for failure in answer["failed"]:
+            delivery = Delivery(event_id, "replay", None, 500, failure["error"], failure["message"])
+            return Report.of(f"It still fails. {failure['message']}", [delivery])
+        delivery = Delivery(event_id, "replay", None, 200, answer["succeeded"][0]["outcome"], None)
+        return Report.of("The stored event was handled again, and is no longer kept.", [delivery])

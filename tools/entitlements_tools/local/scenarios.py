@@ -10,7 +10,6 @@ from entitlements_tools.local.deliveries import Deliveries, Delivery
 from entitlements_tools.local.gateway import sign
 from entitlements_tools.local.stack import Stack
 from entitlements_tools.simulator import objects
-from entitlements_tools.simulator.account import prices_of
 from entitlements_tools.simulator.objects import MONTH, Json, with_item
 
 UNKNOWN_LOOKUP_KEY = "enterprise_monthly"
@@ -26,8 +25,7 @@ class Customer:
         self.sent: list[Delivery] = []
 
     def checkout(self, plan: str | None) -> str:
-        for_sale = {name: prices_of(each) for name, each in self._stack.catalog.plans.items()}
-        for_sale = {name: prices for name, prices in for_sale.items() if prices}
+        for_sale = self._stack.plans_for_sale()
         plan = plan or next(iter(for_sale), "")
         if plan not in for_sale:
             raise ToolError(f"Plan {plan!r} has no price. Choose from: {', '.join(for_sale)}.")
@@ -35,7 +33,7 @@ class Customer:
         running = [each["plan"] for each in self._facts()["subscriptions"] if each["plan"]]
         if plan in running:
             raise ToolError(f"{self._organization_id} already has a {plan} subscription.")
-        subscription = self._new_subscription(for_sale[plan][0])
+        subscription = self._new_subscription(for_sale[plan])
         self._send(objects.checkout_event(subscription, subscription["created"]))
         return (
             f"The customer bought {plan}. The session holds only ids, so Stripe was asked once."

@@ -1,19 +1,18 @@
-"""The routes of `entitlements dev`: the webhook, Lambda's Invoke, and the scenarios."""
+"""The routes of `entitlements dev`: the webhook, Lambda's Invoke, triggers and the inspector."""
 
 import json
 import re
-from dataclasses import asdict
 from typing import Any
 
 from flask import Flask, Response, abort, jsonify, request
 from werkzeug.exceptions import HTTPException
 
-from entitlements.core.requests import Line, parse_request
-from entitlements.core.validation import ClosedModel
+from entitlements.core.requests import parse_request
 from entitlements.errors import EntitlementsError
 from entitlements_tools.errors import ToolError
+from entitlements_tools.inspector.routes import inspector
 from entitlements_tools.local import gateway
-from entitlements_tools.local.director import Director
+from entitlements_tools.local.director import Director, Trigger
 from entitlements_tools.local.stack import Stack
 
 # `read`, `mystack-read`, `ReadFunction`, or an ARN that ends in one of them.
@@ -21,15 +20,10 @@ _FUNCTION = re.compile(r"(?:.*[-:])?(webhook|read|register|admin)(?:function)?",
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
 
 
-class _Trigger(ClosedModel):
-    scenario: str
-    organization_id: Line
-    plan: str | None = None
-
-
 def dev_app(stack: Stack, director: Director) -> Flask:
     app = Flask(__name__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = 6 * 1024 * 1024  # Lambda's own limit
+    app.register_blueprint(inspector(stack, director))
     app.before_request(_refuse_strangers)
     app.register_error_handler(HTTPException, _http_error)
     app.register_error_handler(ToolError, _refusal)
@@ -61,9 +55,7 @@ def dev_app(stack: Stack, director: Director) -> Flask:
     def trigger() -> dict[str, Any]:
         if not stack.stripe_is_simulated:
             raise ToolError("STRIPE_API_KEY is set, so events come from Stripe, not the simulator.")
-        asked = parse_request(_Trigger, request.get_json())
-        story, deliveries = director.play(asked.scenario, asked.organization_id, asked.plan)
-        return {"story": story, "deliveries": [asdict(each) for each in deliveries]}
+        return director.play(parse_request(Trigger, request.get_json())).as_json()
 
     return app
 

@@ -1,6 +1,7 @@
 """The four functions, wired to a database and a Stripe simulator."""
 
 import json
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,12 +10,13 @@ from entitlements.core.catalog import Catalog
 from entitlements.runtime import Runtime
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
 from entitlements.settings import Settings
+from entitlements.storage.database import Database, Row
 from entitlements_tools.local.functions import LocalFunction
 from entitlements_tools.local.gateway import Reply, gateway_event, sign
 from entitlements_tools.local.logs import logs_to, without_metrics
 from entitlements_tools.local.postgres import embedded_postgres
 from entitlements_tools.loopback import free_port, listen, serve
-from entitlements_tools.simulator.account import SimulatedStripe
+from entitlements_tools.simulator.account import SimulatedStripe, prices_of
 from entitlements_tools.simulator.api import stripe_api
 from entitlements_tools.simulator.objects import Json
 
@@ -26,12 +28,14 @@ class Stack:
         self.environ = environ
         self.stripe = SimulatedStripe()
         self.database_is_embedded = True
+        self._db = Database(lambda fresh: environ["DATABASE_URL"])
+        self._db_lock = threading.Lock()
         self.functions = {
             name: LocalFunction(name, environ) for name in ("webhook", "read", "register", "admin")
         }
 
     def runtime(self) -> Runtime:
-        """For looking at the catalog or the database as the functions do."""
+        """For seeing the settings as the functions do."""
         runtime = Runtime()
         runtime.settings = Settings(self.environ)
         return runtime
@@ -43,6 +47,15 @@ class Stack:
     @property
     def catalog(self) -> Catalog:
         return self.runtime().catalog
+
+    def plans_for_sale(self) -> dict[str, Json]:
+        """A price for each plan that can be bought."""
+        plans = self.catalog.plans.items()
+        return {name: prices[0] for name, plan in plans if (prices := prices_of(plan))}
+
+    def query(self, query: str, **params: Any) -> list[Row]:
+        with self._db_lock:
+            return self._db.rows(query, **params)
 
     def deliver(self, event: Json, secret: str | None = None) -> Reply:
         body = json.dumps(event)
@@ -65,6 +78,8 @@ class Stack:
     def stop(self) -> None:
         for function in self.functions.values():
             function.stop()
+        with self._db_lock:
+            self._db.close()
 
 
 @contextmanager

@@ -42,7 +42,7 @@ def _describe(each: Projected, shown: str | None, why_not: str | None) -> dict[s
     return {
         "id": subscription.id,
         "won": won,
-        "reason": why_not or "first by access, plan, then age",
+        "reason": why_not or "the best by access, then plan, then the newest",
         "stripe_status": subscription.status,
         "plan": each.entitlement and each.entitlement.plan,
         "seats": each.entitlement and each.entitlement.seats,

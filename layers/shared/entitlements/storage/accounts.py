@@ -1,6 +1,5 @@
 """A customer's subscriptions and its organization's row, as the write path loads and saves them."""
 
-
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 

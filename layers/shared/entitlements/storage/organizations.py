@@ -29,6 +29,10 @@ def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, st
     return {row["id"]: row["stripe_customer_id"] for row in rows}
 
 
+def owner_of(db: Database, customer_id: str) -> str | None:
+    return next(iter(links(db, [], [customer_id])), None)
+
+
 def create(db: Database, organization_id: str) -> None:
     db.rows(SQL["create"], id=organization_id)
 

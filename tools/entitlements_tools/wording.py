@@ -1,4 +1,4 @@
-"""What an audit row changed."""
+"""Values and audit rows in words, for the command and the inspector."""
 
 from typing import Any
 
@@ -12,3 +12,16 @@ def changes(audit_row: dict[str, Any]) -> list[tuple[str, Any, Any]]:
     before, after = payload["before"], payload["after"]
     names = sorted(after, key=lambda n: (n not in ("plan", "status"), n))
     return [(name, before[name], after[name]) for name in names if before[name] != after[name]]
+
+
+def words(value: Any) -> str:
+    match value:
+        case None | []:
+            return "none"
+        case bool():
+            return str(value).lower()
+        case list():
+            return ", ".join(map(words, value))
+        case dict():
+            return ", ".join(f"{key}={words(each)}" for key, each in value.items()) or "none"
+    return str(value)

@@ -1,0 +1,170 @@
+"""The page of `entitlements dev`, in a real Chromium."""
+
+import os
+import shutil
+from itertools import count
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.command import dev
+from tests.support.stripe_events import ORG, sub, updated
+
+NAMES = ("chromium", "chromium-browser", "google-chrome")
+CHROMIUM = next(filter(None, map(shutil.which, NAMES)), None)
+pytestmark = pytest.mark.skipif(
+    not (CHROMIUM or os.getenv("BROWSER_REQUIRED")),
+    reason="the inspector's browser tests need chromium on the PATH",
+)
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=[only_loopback])
+
+
+@pytest.fixture
+def blank_page(browser):
+    page, errors = browser.new_page(), []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("dialog", lambda dialog: errors.append(dialog.message))
+    yield page
+    page.close()
+    assert not errors
+
+
+@pytest.fixture
+def page(stack, url, blank_page):
+    blank_page.goto(url)
+    return blank_page
+
+
+def field(page, name):
+    return page.locator(f"[data-field={name}] dd")
+
+
+def click(page, name, says):
+    page.locator("#result").evaluate("result => result.replaceChildren()")
+    page.get_by_role("button", name=name, exact=True).click()
+    expect(page.locator("#result")).to_contain_text(says)
+
+
+def audit_actions(page):
+    return page.locator("#audit strong")
+
+
+def test_free_to_pro_to_free_with_one_audit_row_a_step(folder, blank_page):
+    page = blank_page
+    with dev(folder) as running:
+        page.goto(running.url)
+        expect(field(page, "plan")).to_have_text("free")
+        steps = count(1)
+        for button, name, value in (
+            ("Checkout", "plan", "pro"),
+            ("Payment fails", "status", "past_due"),
+            ("Recover", "status", "active"),
+            ("Change seats", "seats", "2"),
+            ("Cancel at period end", "cancel_at_period_end", "true"),
+            ("Delete", "plan", "free"),
+        ):
+            click(page, button, "200 applied")
+            expect(page.locator(f".changed[data-field={name}] dd")).to_have_text(value)
+            expect(audit_actions(page)).to_have_count(next(steps))
+        expect(audit_actions(page).first).to_have_text("billing.subscription.canceled")
+        expect(page.locator("#audit li li").first).to_have_text("plan pro → free")
+    expect(page.locator("#offline")).to_be_visible()
+
+
+def test_old_repeated_forged_and_unknown_events_leave_the_panel_unmoved(page):
+    click(page, "Checkout", "200 applied")
+    panel = page.locator("#entitlement")
+    before = panel.text_content()
+    assert "updated_at" in before
+    for button, outcome in (
+        ("Redeliver last event", "duplicate"),
+        ("Force older event", "stale_ordering"),
+        ("Bad signature", "invalid_signature"),
+        ("Unknown price", "unknown_plan"),
+    ):
+        click(page, button, outcome)
+        expect(page.locator("#deliveries .tag").first).to_have_text(outcome)
+        assert (panel.text_content(), page.locator(".changed").count()) == (before, 0)
+    expect(audit_actions(page)).to_have_count(1)
+
+    click(page, "Replay", "still fails")
+    click(page, "Change seats", "200 applied")
+    click(page, "Replay", "200 stale_ordering")
+    expect(page.get_by_role("button", name="Replay")).to_have_count(0)
+
+
+def test_fast_clicks_all_count_and_a_burst_ends_right(page):
+    page.evaluate(
+        """() => ["checkout", ...Array(5).fill("seats"), "burst", "seats", "payment-fails"].forEach(
+            name => document.querySelector(`[data-scenario=${name}]`).click())"""
+    )
+    expect(field(page, "status")).to_have_text("past_due")
+    expect(field(page, "seats")).to_have_text("9")
+
+
+def test_it_shows_which_subscription_won(page):
+    click(page, "Delete", "Start with a checkout")
+    page.select_option("#plan", "team")
+    click(page, "Checkout", "200 applied")
+    page.select_option("#plan", "pro")
+    click(page, "Checkout", "200 unchanged")
+    entries = page.locator("#subscriptions li")
+    expect(entries).to_contain_text(["won", "has a higher plan"])
+    expect(entries.first).to_contain_text("team")
+
+
+def test_it_follows_a_change_made_elsewhere(page, stack):
+    stack.deliver(updated(sub(plan="team")))
+    expect(page.locator(".changed[data-field=features]")).to_contain_text("sso")
+
+
+def test_adding_and_finding_an_organization_by_keyboard_whose_name_stays_text(page):
+    name = '<script>alert(1)</script> "a/b?&'
+    page.get_by_text("Add an organization").press("Enter")
+    page.keyboard.press("Tab")
+    page.keyboard.type(name)
+    page.keyboard.press("Tab")
+    page.keyboard.type("wrong\n")
+    expect(page.locator("#add-error")).to_contain_text("stripe_customer_id")
+    page.get_by_label("Stripe customer").fill("cus_<img>")
+    page.keyboard.press("Enter")
+    expect(page.locator("h1")).to_have_text(f"{name} cus_<img>")
+
+    page.wait_for_load_state()
+    page.get_by_role("button", name="Checkout").press("Enter")
+    expect(field(page, "plan")).to_have_text("pro")
+    page.get_by_role("searchbox").fill("<SCRIPT")
+    expect(page.locator("nav a span:first-child")).to_have_text([name])
+    page.get_by_role("searchbox").fill("%")
+    expect(page.locator("nav")).to_contain_text("Nothing matches")
+    assert page.locator("body script, body img").count() == 0
+
+
+def test_it_fits_a_narrow_window_and_has_a_dark_look(page):
+    click(page, "Checkout", "200 applied")
+    click(page, "Unknown price", "500")
+    page.set_viewport_size({"width": 340, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 340
+    background = "getComputedStyle(document.body).backgroundColor"
+    light = page.evaluate(background)
+    page.emulate_media(color_scheme="dark")
+    assert page.evaluate(background) != light
+
+
+def test_empty_and_error_states(page, url, stack, sql):
+    stack.admin("remove", organization_id=ORG)
+    expect(page.locator("h1")).to_have_text("No such organization")
+    page.goto(url)
+    expect(page.locator("h1")).to_have_text("Start with an organization")
+    expect(page.get_by_role("button", name="Checkout")).to_be_hidden()
+    stack.register("first")
+    expect(page.locator("h1")).to_have_text("first")
+    sql("DROP VIEW entitlement_answers")
+    expect(page.locator("#heading")).to_contain_text("Run `migrate`")
