@@ -7,7 +7,7 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 export UV_SYSTEM_CERTS ?= 1
 
-.PHONY: demo dev test lint check schemas release-check
+.PHONY: demo dev test lint check bench schemas release-check
 
 demo: .venv/has-tools  ## Walk one organization from free to pro and back
 	@$(BIN)/entitlements demo
@@ -24,6 +24,9 @@ lint: .venv/has-everything
 	$(BIN)/mypy
 
 check: lint test
+
+bench: .venv/has-everything  ## Needs Linux, python3.13 and npm. PARTS="webhooks reads" runs some
+	$(BIN)/python -m tests.benchmarks $(PARTS)
 
 schemas: .venv/has-tools  ## Write docs/schemas from the models
 	$(BIN)/python -m entitlements_tools.schemas docs/schemas

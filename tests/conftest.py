@@ -19,6 +19,7 @@ from entitlements_tools.local.postgres import OWNER, embedded_postgres
 from entitlements_tools.local.server import dev_app
 from entitlements_tools.local.stack import local_stack
 from entitlements_tools.loopback import listen, serve
+from tests.support.offline import FAKE_AWS
 from tests.support.stripe_events import CUSTOMER, ORG, SECRET
 
 settings.register_profile(
@@ -47,17 +48,7 @@ def nothing_leaves_this_machine():
         for name in list(os.environ):
             if name.startswith(theirs) and name != "STRIPE_PAYLOADS_DIR":
                 patch.delenv(name)
-        for name, value in {
-            "AWS_ACCESS_KEY_ID": "testing",
-            "AWS_SECRET_ACCESS_KEY": "testing",
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
-            "AWS_CONFIG_FILE": os.devnull,
-            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-            "SAM_CLI_TELEMETRY": "0",
-            "no_proxy": "127.0.0.1,localhost",
-        }.items():
+        for name, value in FAKE_AWS.items():
             patch.setenv(name, value)
         patch.setattr(socket, "getaddrinfo", loopback_only)
         yield

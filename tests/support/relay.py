@@ -5,8 +5,7 @@ import socket
 import socketserver
 import threading
 from contextlib import ExitStack, contextmanager, suppress
-
-from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from urllib.parse import urlsplit
 
 
 class Relay(socketserver.ThreadingTCPServer):
@@ -14,8 +13,8 @@ class Relay(socketserver.ThreadingTCPServer):
 
     def __init__(self, database_url, tls):
         super().__init__(("127.0.0.1", 0), _Link)
-        self.upstream = ("127.0.0.1", int(conninfo_to_dict(database_url)["port"]))
-        self.url = make_conninfo(database_url, port=self.server_address[1])
+        self.upstream = ("127.0.0.1", urlsplit(database_url).port)
+        self.url = database_url.replace(f":{self.upstream[1]}/", f":{self.server_address[1]}/")
         self.tls = tls
         self.sent = []
         # Given each answer from Postgres. Returns what to pass on, or None to hang up.

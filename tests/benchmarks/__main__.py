@@ -1,0 +1,48 @@
+"""`make bench`. docs/performance.md has the method and the figures."""
+
+import logging
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from entitlements_tools.local.logs import logs_to, without_metrics
+from entitlements_tools.local.postgres import embedded_postgres
+from entitlements_tools.loopback import listen, serve
+from entitlements_tools.simulator.account import SimulatedStripe
+from tests.benchmarks import cold_start, latency, scale
+from tests.benchmarks.arena import Arena
+from tests.benchmarks.payloads import stripe_for_peers
+from tests.support.offline import FAKE_AWS
+
+PARTS = {
+    "webhooks": latency.webhooks,
+    "reads": latency.reads,
+    "cold": cold_start.cold_starts,
+    "sizes": scale.organizations,
+    "writers": scale.writers,
+    "backfill": scale.backfill,
+}
+
+
+def main(names):
+    if unknown := set(names) - PARTS.keys():
+        sys.exit(f"There is no part {unknown.pop()}. Choose from: {' '.join(PARTS)}")
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        del os.environ[name]
+    os.environ |= FAKE_AWS
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    stripe = SimulatedStripe()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        logs_to(lambda line: None),  # of the set-up in this process; contenders log to files
+        without_metrics(),
+        embedded_postgres(settings={"fsync": "on", "shared_buffers": "1GB"}) as postgres,
+        serve(stripe_for_peers(stripe), listen(0)) as stripe_url,
+    ):
+        arena = Arena(Path(folder), postgres, stripe, stripe_url)
+        for name in names or PARTS:
+            PARTS[name](arena)
+
+
+main(sys.argv[1:])

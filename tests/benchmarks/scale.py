@@ -1,0 +1,112 @@
+"""More organizations, more writers, and a large backfill."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from random import Random
+
+from entitlements_tools.simulator import objects
+from tests.benchmarks.arena import show, take_turns
+from tests.benchmarks.payloads import PRICE, update
+from tests.support.races import eventually
+from tests.support.stripe_events import PERIOD_END, T0
+
+SIZES = (1000, 100_000, 1_000_000)
+SEQUENTIAL_SCANS = "SELECT relname, seq_scan FROM pg_stat_user_tables WHERE n_live_tup >= 1000"
+OTHERS = """
+SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()
+"""
+
+
+def organizations(arena):
+    urls, random = {size: arena.database(f"size_{size}", size) for size in SIZES}, Random(1)
+
+    def scans(url):
+        # A connection reports its counts when it closes.
+        eventually(lambda: not arena.sql(url, OTHERS))
+        return sum(count for _, count in arena.sql(url, SEQUENTIAL_SCANS))
+
+    before = {size: scans(url) for size, url in urls.items()}
+    with ExitStack() as cleanup:
+        turns = {}
+        for size, url in urls.items():
+            webhook, read = (cleanup.enter_context(arena.ours(f, url)) for f in ("webhook", "read"))
+            turns["webhook", size] = (
+                webhook,
+                lambda size=size: update(None, random.randint(1, size)),
+            )
+            turns["read", size] = (
+                read,
+                lambda size=size: {"organization_id": f"org_{random.randint(1, size)}"},
+            )
+        p50 = take_turns(turns, 76)
+    rows = []
+    for size, url in urls.items():
+        scanned = scans(url) - before[size]
+        assert arena.sql(url, "SELECT count(*) FROM audit_logs") == [(size + 80 * 25,)]
+        figures = (
+            f"{p50[f, size]:.3f} ({p50[f, size] / p50[f, SIZES[0]]:.2f}x)"
+            for f in ("webhook", "read")
+        )
+        rows.append([f"{size:,}", *figures, scanned])
+    show("By size", ["organizations", "webhook p50, ms", "read p50, ms", "sequential scans"], rows)
+
+
+def writers(arena):
+    counts, each, rows = (1, 2, 4, 8), 1000, []
+    for customers in ("spread", "one"):
+        url, rates = arena.database(f"writers_{customers}", 8 * each), []
+        for count in counts:
+            with ExitStack() as cleanup, ThreadPoolExecutor(count) as pool:
+                functions = [
+                    cleanup.enter_context(arena.ours("webhook", url)) for _ in range(count)
+                ]
+                # On one customer each writer has its own subscription, or most would just be stale.
+                work = [
+                    [
+                        update(None, w * each + n + 1)
+                        if customers == "spread"
+                        else update(None, f"w{w}", "cus_1")
+                        for n in range(each)
+                    ]
+                    for w in range(count)
+                ]
+                for function, requests in zip(functions, work, strict=True):
+                    function.ask([requests.pop(0)])
+                started = time.perf_counter()
+                list(pool.map(lambda function, requests: function.ask(requests), functions, work))
+                rates.append(f"{count * (each - 1) / (time.perf_counter() - started):,.0f}")
+        assert arena.sql(url, "SELECT count(*) FROM processed_events") == [
+            ((8 + sum(counts)) * each,)
+        ]
+        rows.append([f"{customers} customer{'s' * (customers == 'spread')}", *rates])
+    show("Events a second, by number of writers", ["", *counts], rows)
+
+
+def backfill(arena):
+    rows, items = [], [objects.item(PRICE, 2, PERIOD_END)]
+    for size in (10_000, 100_000):
+        url = arena.database(f"backfill_{size}", size)
+        arena.sql(url, "DELETE FROM subscriptions")
+        arena.stripe.subscriptions = {
+            f"sub_{n}": objects.subscription(f"sub_{n}", f"cus_{n}", "active", T0 + n // 3, items)
+            for n in range(1, size + 1)
+        }
+        with arena.ours("admin", url) as admin:
+            started, mended, request = time.perf_counter(), 0, {"action": "reconcile"}
+            while request.get("cursor", True):
+                report = admin.ask([request])["answer"]
+                mended, request["cursor"] = mended + report["drifted"], report["cursor"]
+            rows.append(
+                [
+                    f"{size:,}",
+                    f"{time.perf_counter() - started:.0f}",
+                    f"{admin.peak_megabytes():.0f}",
+                ]
+            )
+        assert arena.sql(url, "SELECT count(*) FROM plan_entitlements WHERE seats = 2") == [
+            (mended,)
+        ]
+        assert mended == size
+    arena.stripe.subscriptions = {}
+    show("Reconcile, with every row to mend", ["subscriptions", "seconds", "peak MB"], rows)
