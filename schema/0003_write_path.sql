@@ -8,7 +8,6 @@
 CREATE FUNCTION limit_waits() RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM set_config('lock_timeout', '3s', true),
-            set_config('statement_timeout', '5s', true),
             -- Frees the locks of a function that died without closing its connection.
             set_config('idle_in_transaction_session_timeout', '10s', true);
 END $$;
@@ -156,4 +155,17 @@ BEGIN
         p_audit -> 'payload'
     ) RETURNING id INTO audit_id;
     RETURN audit_id;
+END $$;
+
+-- Null if the guard refused the subscription, and then the row is not touched. Otherwise the
+-- audit row's id, or 0 without one.
+CREATE FUNCTION save_change(p_record jsonb, p_organization_id text, p_audit jsonb) RETURNS bigint
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF NOT save_subscription(p_record) THEN
+        RETURN NULL;
+    END IF;
+    RETURN coalesce(
+        save_entitlement(p_organization_id, (p_record -> 'last_event_at')::bigint, p_audit), 0
+    );
 END $$;

@@ -13,10 +13,10 @@ from hypothesis import HealthCheck, settings
 from psycopg.rows import dict_row
 
 from entitlements.stripe_access import api
+from entitlements_tools.dev.server import dev_app
 from entitlements_tools.local.director import Director
 from entitlements_tools.local.logs import logs_to
 from entitlements_tools.local.postgres import OWNER, embedded_postgres
-from entitlements_tools.local.server import dev_app
 from entitlements_tools.local.stack import local_stack
 from entitlements_tools.loopback import listen, serve
 from tests.support.offline import FAKE_AWS

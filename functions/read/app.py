@@ -2,21 +2,18 @@
 
 from typing import Any
 
-from aws_lambda_powertools.utilities.typing import LambdaContext
-
-from entitlements.core.requests import ReadMany, ReadOne, parse_request
+from entitlements.core.read_request import parse_read_request
 from entitlements.reads import Reader
 from entitlements.runtime import Runtime
 
 runtime = Runtime(only_reads=True)
 
 
-def lambda_handler(event: Any, context: LambdaContext) -> dict[str, Any]:
+def lambda_handler(event: Any, context: object) -> dict[str, Any]:
     try:
+        asked = parse_read_request(event)
         reader = Reader(runtime.db, runtime.catalog)
-        if isinstance(event, dict) and "organization_ids" in event:
-            return reader.get_many(parse_request(ReadMany, event).organization_ids)
-        return reader.get_entitlement(parse_request(ReadOne, event).organization_id)
+        return reader.get_entitlement(asked) if isinstance(asked, str) else reader.get_many(asked)
     except Exception as error:
         runtime.report(error)
         raise

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from entitlements_tools.local.logs import logs_to, without_metrics
+from entitlements_tools.local.logs import logs_to
 from entitlements_tools.local.postgres import embedded_postgres
 from entitlements_tools.loopback import listen, serve
 from entitlements_tools.simulator.account import SimulatedStripe
@@ -36,7 +36,6 @@ def main(names):
     with (
         tempfile.TemporaryDirectory() as folder,
         logs_to(lambda line: None),  # of the set-up in this process; contenders log to files
-        without_metrics(),
         embedded_postgres(settings={"fsync": "on", "shared_buffers": "1GB"}) as postgres,
         serve(stripe_for_peers(stripe), listen(0)) as stripe_url,
     ):

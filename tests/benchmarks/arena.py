@@ -10,6 +10,7 @@ from statistics import median
 
 import psycopg
 
+from entitlements_tools.local.logs import NO_METRICS
 from entitlements_tools.local.stack import Stack
 from tests.benchmarks.payloads import subscription
 from tests.support.builds import UV, python, run, sam_build
@@ -97,7 +98,7 @@ class Arena:
     def database(self, name, organizations):
 
         url = self.empty_database(name)
-        stack = Stack(self.settings | {"DATABASE_URL": url})
+        stack = Stack(self.settings | NO_METRICS | {"DATABASE_URL": url})
         stack.admin("migrate")
         stack.register("org_1", "cus_1")
         assert stack.deliver(updated(subscription(1, 1))).outcome == "applied"
@@ -120,8 +121,8 @@ class Arena:
     def floor(self, url):
         return self._script("floor", self._layer, {"DATABASE_URL": url})
 
-    def bare_imports(self, *, with_stripe):
-        return self._script("bare_imports", self._layer, {"WITH_STRIPE": "1" * with_stripe})
+    def bare_imports(self, function):
+        return self._script("bare_imports", self._layer, {"FUNCTION": function})
 
     def peer(self, name, url=None):
         return self._start_peer(name, url or self.peer_database(name))

@@ -62,10 +62,10 @@ def cold_starts(arena):
             return update(arena.stripe, 1)
 
         contenders = {
-            "webhook's bare imports": (lambda: arena.bare_imports(with_stripe=True), dict),
+            "webhook's bare imports": (lambda: arena.bare_imports("webhook"), dict),
             "webhook": (lambda: arena.ours("webhook", url), event),
             "webhook, with Secrets Manager and TLS": (lambda: deployed("webhook"), event),
-            "read's bare imports": (lambda: arena.bare_imports(with_stripe=False), dict),
+            "read's bare imports": (lambda: arena.bare_imports("read"), dict),
             "read": (lambda: arena.ours("read", url), LOOKUP.copy),
             "read, with Secrets Manager and TLS": (lambda: deployed("read"), LOOKUP.copy),
             "sync-engine": (lambda: arena.peer("sync-engine"), event),

@@ -28,6 +28,7 @@ from tests.support.stripe_events import (
     T0,
     checkout,
     deleted,
+    item,
     outcomes,
     row,
     sub,
@@ -138,7 +139,7 @@ def test_a_database_that_goes_silent_is_a_5xx(stack, make_stack, database_url, m
     monkeypatch.setitem(database.Database.__init__.__kwdefaults__, "answer_seconds", 0.3)
     event = updated(sub())
     with relay_to(database_url) as relay:
-        relay.on_answer = lambda data: b"" if b"audit_id" in data else data
+        relay.on_answer = lambda data: b"" if b"open_account" in data else data
         assert make_stack(DATABASE_URL=relay.url).deliver(event).status == 503
     assert outcomes(stack, event) == ["applied"]
 
@@ -187,7 +188,7 @@ def test_subscription_events_work_while_stripes_api_is_down(stack, make_stack):
     assert outcomes(down, checkout(down, sub())) == ["stripe_unavailable"]
 
 
-def test_an_update_takes_three_round_trips_and_nothing_that_pins_a_proxy(
+def test_an_update_takes_two_round_trips_and_nothing_that_pins_a_proxy(
     stack, make_stack, database_url
 ):
     with relay_to(database_url) as relay:
@@ -196,6 +197,17 @@ def test_an_update_takes_three_round_trips_and_nothing_that_pins_a_proxy(
             watched.deliver(updated(sub(plan="gold" if second == 8 else "pro"), T0 + second))
         start = len(relay.sent)
         assert outcomes(watched, updated(sub(seats=2), T0 + 99)) == ["applied"]
-        assert len(relay.sent) - start == 3
+        assert len(relay.sent) - start == 2
     said = b"".join(relay.sent)
     assert not [word for word in (b"DEALLOCATE", b"PREPARE", b"set_config") if word in said]
+
+
+def test_a_change_too_large_for_one_message_goes_as_parameters(stack, make_stack, database_url):
+    items = [item(f"it's\\{n}" + "x" * 200) for n in range(19)]
+    with relay_to(database_url) as relay:
+        watched = make_stack(DATABASE_URL=relay.url)
+        events = [updated(sub(items=[item("pro", seats), *items])) for seats in (1, 2)]
+        assert outcomes(watched, *events) == ["applied"] * 2
+    assert max(len(message) for message in relay.sent) > 16_000
+    assert max(len(message) for message in relay.sent if message.startswith(b"Q")) < 16_000
+    assert row(stack, "seats") == 2

@@ -102,7 +102,7 @@ def test_a_malformed_request_names_the_field(stack, request_, field):
         stack.functions["read"](request_)
 
 
-def test_the_read_function_needs_only_a_database_and_loads_neither_stripe_nor_boto3(
+def test_the_read_function_needs_only_a_database_and_loads_no_library_that_it_can_do_without(
     stack, database_url
 ):
     program = (
@@ -114,4 +114,4 @@ def test_the_read_function_needs_only_a_database_and_loads_neither_stripe_nor_bo
         cwd=FUNCTIONS / "read",
         env={"DATABASE_URL": database_url},
     )
-    assert not {"stripe", "boto3"} & set(json.loads(output))
+    assert not {"stripe", "boto3", "pydantic"} & set(json.loads(output))

@@ -4,11 +4,11 @@ import json
 import os
 import sys
 
-from entitlements_tools.local.logs import logs_to, without_metrics
+from entitlements_tools.local.logs import NO_METRICS, logs_to
 from entitlements_tools.local.stack import Stack
 
-stack = Stack(dict(os.environ))
-with logs_to(lambda line: None), without_metrics():
+stack = Stack(os.environ | NO_METRICS)
+with logs_to(lambda line: None):
     for event in json.load(sys.stdin):
         for _ in range(50):
             reply = stack.deliver(event)

@@ -1,8 +1,9 @@
 import pytest
 
+from entitlements.core.access import has_active_access
 from entitlements.core.audit import audit_action
 from entitlements.core.catalog import parse_catalog
-from entitlements.core.entitlement import Entitlement, has_active_access
+from entitlements.core.entitlement import Entitlement
 from entitlements.core.projection import PlanMatch, subscription_to_entitlement
 from entitlements.core.shapes import Subscription
 from entitlements.errors import UnknownPlan, UnknownStatus

@@ -3,8 +3,8 @@
 import json
 
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
+from entitlements_tools.dev.state import DEFAULT_PORT
 from entitlements_tools.local.stack import SIMULATOR_KEY
-from entitlements_tools.local.state import DEFAULT_PORT
 from tests.support.command import ROOT
 from tests.support.deployment import FUNCTIONS
 from tests.support.template import resources, variables

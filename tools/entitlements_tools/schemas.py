@@ -3,29 +3,32 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any, Literal
 
 from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema
+from pydantic_core import core_schema
 
-from entitlements.core import answers, requests
 from entitlements.core.admin_requests import AdminRequest
-
-_SCHEMAS: dict[str, tuple[Any, Literal["validation", "serialization"]]] = {
-    "read-request": (requests.ReadOne | requests.ReadMany, "validation"),
-    "register-request": (requests.Registration, "validation"),
-    "admin-request": (AdminRequest, "validation"),
-    "answer": (answers.Answer, "serialization"),
-    "batch-answer": (answers.BatchAnswer, "serialization"),
-    "entitlement-changed": (answers.EntitlementChanged, "serialization"),
-}
+from entitlements.core.answers import Answer, BatchAnswer, EntitlementChanged
+from entitlements.core.read_request import READ_MANY, READ_ONE
+from entitlements.core.requests import Registration
 
 
 def schema_files() -> dict[str, str]:
-    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    schemas = {
+        "read-request": GenerateJsonSchema().generate(
+            core_schema.union_schema([READ_ONE, READ_MANY])
+        ),
+        "register-request": Registration.model_json_schema(),
+        "admin-request": TypeAdapter(AdminRequest).json_schema(),
+        "answer": Answer.model_json_schema(mode="serialization"),
+        "batch-answer": BatchAnswer.model_json_schema(mode="serialization"),
+        "entitlement-changed": EntitlementChanged.model_json_schema(mode="serialization"),
+    }
+    dialect = {"$schema": GenerateJsonSchema.schema_dialect}
     return {
-        f"{name}.json": json.dumps(dialect | TypeAdapter(shape).json_schema(mode=mode), indent=2)
-        + "\n"
-        for name, (shape, mode) in _SCHEMAS.items()
+        f"{name}.json": json.dumps(dialect | each, indent=2) + "\n"
+        for name, each in schemas.items()
     }
 
 

@@ -6,7 +6,7 @@ from entitlements.core.audit import REMOVED, AuditEntry
 from entitlements.core.entitlement import Entitlement
 from entitlements.runtime import Runtime
 from entitlements.storage import grants, outbox
-from entitlements.storage.database import Row
+from entitlements.storage.connection import Row
 
 
 def announce(

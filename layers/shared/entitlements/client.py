@@ -10,8 +10,9 @@ from cachetools import LRUCache
 from pydantic import ValidationError
 
 from entitlements.core.answers import Answer, BatchAnswer
-from entitlements.core.requests import MOST_AT_ONCE
-from entitlements.core.validation import Model, describe
+from entitlements.core.model import Model
+from entitlements.core.problems import describe
+from entitlements.core.read_request import MOST_AT_ONCE
 from entitlements.errors import (
     CustomerConflict,
     EntitlementNotFound,

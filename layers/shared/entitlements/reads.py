@@ -6,7 +6,8 @@ from entitlements.core.access import access
 from entitlements.core.catalog import Catalog
 from entitlements.errors import EntitlementNotFound
 from entitlements.storage import answers
-from entitlements.storage.database import Database, Row
+from entitlements.storage.connection import Row
+from entitlements.storage.database import Database
 
 
 class Reader:

@@ -2,14 +2,17 @@
 
 import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from entitlements.core.catalog import Catalog, parse_catalog
 from entitlements.errors import ConfigurationError, EntitlementsError
 from entitlements.secrets import Secrets
 from entitlements.settings import Settings
 from entitlements.storage.database import Database
-from entitlements.telemetry import Metrics, log_failure
+
+# Telemetry is imported on first use: a read that succeeds has nothing to log.
+if TYPE_CHECKING:
+    from entitlements.telemetry import Metrics
 
 
 class Runtime:
@@ -18,6 +21,8 @@ class Runtime:
         self._only_reads = only_reads
 
     def report(self, error: Exception, **fields: Any) -> None:
+        from entitlements.telemetry import log_failure
+
         log_failure(error, **fields)
         self.metrics.count(EntitlementsError.around(error).code)
 
@@ -30,7 +35,9 @@ class Runtime:
         return Database(self.secrets.database, prepare=self._only_reads)
 
     @cached_property
-    def metrics(self) -> Metrics:
+    def metrics(self) -> "Metrics":
+        from entitlements.telemetry import Metrics
+
         return Metrics(self.settings)
 
     @cached_property

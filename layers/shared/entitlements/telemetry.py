@@ -1,18 +1,30 @@
 """Structured logs and CloudWatch metrics. Ids go in; bodies, names and secrets never do."""
 
+import json
+import sys
+import time
 import traceback
+from collections.abc import Mapping
 from typing import Any
 
 import psycopg
 from aws_lambda_powertools import Logger
 from aws_lambda_powertools.metrics import EphemeralMetrics, MetricUnit
+from aws_lambda_powertools.metrics.provider.cloudwatch_emf.types import CloudWatchEMFOutput
+from pydantic_core import to_json
 
 from entitlements.errors import EntitlementsError
 from entitlements.settings import Settings
 
 NAMESPACE = "StripeEntitlements"
 
-logger = Logger(utc=True, use_rfc3339=True)
+logger = Logger(
+    utc=True,
+    use_rfc3339=True,
+    # By default each line builds an encoder, and each message is tried as JSON. Ours never are.
+    json_serializer=json.JSONEncoder(default=str, separators=(",", ":")).encode,
+    json_deserializer=str,
+)
 
 
 class Metrics:
@@ -21,17 +33,29 @@ class Metrics:
     def __init__(self, settings: Settings) -> None:
         service = settings.get("POWERTOOLS_SERVICE_NAME") or "entitlements"
         self._metrics = EphemeralMetrics(namespace=NAMESPACE, service=service)
+        self._is_on = settings.get("POWERTOOLS_METRICS_DISABLED") not in ("1", "true")
+        self._counts: dict[tuple[str, ...], CloudWatchEMFOutput] = {}
 
     def emit(self, **values: float) -> None:
-        for name, value in values.items():
-            unit = MetricUnit.Seconds if name.endswith("Seconds") else MetricUnit.Count
-            self._metrics.add_metric(name, unit, value)
-        self._metrics.flush_metrics()
-        self._metrics.clear_metrics()  # flushing leaves them in place when metrics are disabled
+        self._write(self._document(values))
 
     def count(self, *codes: str) -> None:
         """`unknown_plan` counts one `UnknownPlan`."""
-        self.emit(**{code.title().replace("_", ""): 1 for code in codes})
+        if codes not in self._counts:  # building one costs a twentieth of a webhook
+            self._counts[codes] = self._document({c.title().replace("_", ""): 1 for c in codes})
+        self._write(self._counts[codes])
+
+    def _document(self, values: Mapping[str, float]) -> CloudWatchEMFOutput:
+        self._metrics.clear_metrics()
+        for name, value in values.items():
+            unit = MetricUnit.Seconds if name.endswith("Seconds") else MetricUnit.Count
+            self._metrics.add_metric(name, unit, value)
+        return self._metrics.serialize_metric_set()
+
+    def _write(self, document: CloudWatchEMFOutput) -> None:
+        if self._is_on:
+            document["_aws"]["Timestamp"] = int(time.time() * 1000)
+            sys.stdout.write(to_json(document).decode() + "\n")
 
 
 def log_failure(error: Exception, **fields: Any) -> None:

@@ -77,11 +77,14 @@ def _save(
 ) -> Outcome:
     offered = projected(record, runtime.catalog)
     audit = _audit(runtime, account, account.with_this(offered, runtime.catalog), cause, event_id)
-    taken, audit_id = accounts.save(runtime.db, offered.record, account.organization_id, audit)
+    is_last = not (offered.error or runtime.settings.event_bus)  # nothing can follow the write
+    audit_id = accounts.save(
+        runtime.db, offered.record, account.organization_id, audit, then_commit=is_last
+    )
 
     if account.organization_id is None:
         return "unlinked"
-    if not taken:
+    if audit_id is None:
         return "stale_ordering"
     if offered.error:  # raised only now, because a stale event is just stale
         offered.error.organization_id = account.organization_id

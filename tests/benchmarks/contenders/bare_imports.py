@@ -1,13 +1,14 @@
-"""Only the imports of the libraries that a function cannot do without."""
+"""Only the imports of the libraries that a function loads on its way to its first answer."""
 
 import os
 
 import psycopg  # noqa: F401
-from aws_lambda_powertools import Logger, Metrics  # noqa: F401
-from pydantic import BaseModel  # noqa: F401
+import pydantic_core  # noqa: F401
 from timing import serve
 
-if os.environ.get("WITH_STRIPE"):
+if os.environ["FUNCTION"] == "webhook":
+    from aws_lambda_powertools import Logger, Metrics  # noqa: F401
+    from pydantic import BaseModel, Field  # noqa: F401
     from stripe import WebhookSignature  # noqa: F401
 
 serve(lambda request: None)

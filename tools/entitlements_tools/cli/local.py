@@ -20,8 +20,8 @@ from entitlements_tools.cli.output import (
     show_table,
 )
 from entitlements_tools.cli.target import AsJson, Organization, Port, Target, not_running
+from entitlements_tools.dev.state import DEFAULT_PORT, STATE_FOLDER, dev_url
 from entitlements_tools.errors import ToolError
-from entitlements_tools.local.state import DEFAULT_PORT, STATE_FOLDER, dev_url
 from entitlements_tools.wording import words
 
 
@@ -38,13 +38,12 @@ def dev(
     ] = DEFAULT_PORT,
 ) -> None:
     """Keep the local stack running: webhook, Lambda's Invoke route and the inspector."""
-    from entitlements_tools.local.dev import dev_stack
-    from entitlements_tools.local.logs import logs_to, without_metrics
+    from entitlements_tools.dev.launch import dev_stack
+    from entitlements_tools.local.logs import logs_to
 
     with (
         suppress(KeyboardInterrupt),
         logs_to(_print_log),
-        without_metrics(),
         dev_stack(port) as (url, stack, own),
     ):
         for label, name, otherwise in (

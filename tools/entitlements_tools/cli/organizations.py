@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from entitlements.core.requests import MOST_AT_ONCE
+from entitlements.core.read_request import MOST_AT_ONCE
 from entitlements_tools.cli import views
 from entitlements_tools.cli.output import attention_if, progress, say, show_json
 from entitlements_tools.cli.spreadsheet import Entry, Problem, read_organizations

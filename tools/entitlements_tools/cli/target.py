@@ -11,8 +11,8 @@ from botocore.exceptions import BotoCoreError, EndpointConnectionError
 
 from entitlements.errors import ServiceUnavailable
 from entitlements.invocation import invoke, lambda_client
+from entitlements_tools.dev.state import dev_url
 from entitlements_tools.errors import ToolError
-from entitlements_tools.local.state import dev_url
 
 _PANEL = "Which stack"
 

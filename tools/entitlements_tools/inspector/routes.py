@@ -4,8 +4,8 @@ from typing import Any
 
 from flask import Blueprint, Response, render_template, request
 
+from entitlements.core.model import ClosedModel
 from entitlements.core.requests import Line, Registration, parse_request
-from entitlements.core.validation import ClosedModel
 from entitlements.errors import EntitlementsError
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local.director import MEANINGS, Director, Trigger

@@ -1,1 +1,1 @@
-"""The service on one machine: Postgres, the real functions and the routes to them."""
+"""The service on one machine: Postgres, the real functions, and scenarios to play on them."""

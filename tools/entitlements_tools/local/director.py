@@ -5,8 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from entitlements.core.model import ClosedModel
 from entitlements.core.requests import Line
-from entitlements.core.validation import ClosedModel
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local.deliveries import Deliveries, Delivery
 from entitlements_tools.local.scenarios import SCENARIO_NAMES, SCENARIOS, Customer

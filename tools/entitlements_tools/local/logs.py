@@ -3,13 +3,14 @@
 import io
 import json
 import logging
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
-from unittest import mock
 
 from entitlements.telemetry import logger
+
+# Metrics are lines for CloudWatch to read, and noise in a terminal.
+NO_METRICS = {"POWERTOOLS_METRICS_DISABLED": "true"}
 
 
 class _Lines(io.StringIO):
@@ -31,10 +32,3 @@ def logs_to(receive: Callable[[dict[str, Any]], None]) -> Iterator[None]:
         yield
     finally:
         handler.stream = previous
-
-
-@contextmanager
-def without_metrics() -> Iterator[None]:
-    """They are lines for CloudWatch to read, and noise in a terminal."""
-    with mock.patch.dict(os.environ, POWERTOOLS_METRICS_DISABLED="true"):
-        yield

@@ -10,10 +10,11 @@ from entitlements.core.catalog import Catalog
 from entitlements.runtime import Runtime
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
 from entitlements.settings import Settings
-from entitlements.storage.database import Database, Row
+from entitlements.storage.connection import Row
+from entitlements.storage.database import Database
 from entitlements_tools.local.functions import LocalFunction
 from entitlements_tools.local.gateway import Reply, gateway_event, sign
-from entitlements_tools.local.logs import logs_to, without_metrics
+from entitlements_tools.local.logs import NO_METRICS, logs_to
 from entitlements_tools.local.postgres import embedded_postgres
 from entitlements_tools.loopback import free_port, listen, serve
 from entitlements_tools.simulator.account import SimulatedStripe, prices_of
@@ -105,9 +106,8 @@ def throwaway_stack(on_log: Callable[[Json], None] = lambda line: None) -> Itera
     """Reads none of the user's settings, and leaves nothing behind."""
     with (
         logs_to(on_log),
-        without_metrics(),
         embedded_postgres(settings={"fsync": "off"}) as postgres,
-        local_stack({"DATABASE_URL": postgres.url()}) as stack,
+        local_stack({"DATABASE_URL": postgres.url(), **NO_METRICS}) as stack,
     ):
         stack.admin("migrate")
         yield stack

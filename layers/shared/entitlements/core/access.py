@@ -1,10 +1,21 @@
 """What a gate should allow, given the row, the running grants and the catalog."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, assert_never
 
 from entitlements.core.catalog import FREE, Catalog
-from entitlements.core.entitlement import Status, has_active_access
+
+Status = Literal["trialing", "active", "past_due", "canceled", "incomplete"]
+
+
+def has_active_access(status: Status) -> bool:
+    match status:
+        case "trialing" | "active" | "past_due":  # Stripe is still retrying a past-due payment
+            return True
+        case "canceled" | "incomplete":
+            return False
+        case _:
+            assert_never(status)
 
 
 def access(plan: str, status: Status, granted: Sequence[str], catalog: Catalog) -> dict[str, Any]:

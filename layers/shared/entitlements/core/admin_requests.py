@@ -4,8 +4,9 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, StrictBool, model_validator
 
-from entitlements.core.requests import MOST_AT_ONCE, Line, Registration, parse_request
-from entitlements.core.validation import ClosedModel, UtcTime
+from entitlements.core.model import ClosedModel, UtcTime
+from entitlements.core.read_request import MOST_AT_ONCE
+from entitlements.core.requests import Line, Registration, parse_request
 from entitlements.errors import InvalidRequest
 
 Cursor = Annotated[str, Field(strict=True, description="From an earlier answer, to go on from.")]

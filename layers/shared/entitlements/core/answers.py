@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from entitlements.core.entitlement import Entitlement
-from entitlements.core.validation import Model, UtcTime
+from entitlements.core.model import Model, UtcTime
 
 
 class Access(Entitlement):

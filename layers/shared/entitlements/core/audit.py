@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from entitlements.core.entitlement import Entitlement, has_active_access
+from entitlements.core.access import has_active_access
+from entitlements.core.entitlement import Entitlement
 
 Cause = Literal["webhook", "replay", "sweep", "reconcile", "register", "remove", "grant", "revoke"]
 REMOVED = "organization.removed"

@@ -1,31 +1,39 @@
 """The plans, their order, and which of Stripe's prices buy each."""
 
 import tomllib
-from typing import Annotated, Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-from pydantic import Field, ValidationError
+from pydantic_core import SchemaValidator, ValidationError, core_schema
 
+from entitlements.core.problems import describe
 from entitlements.core.text import decode
-from entitlements.core.validation import ClosedModel, describe
 from entitlements.errors import ConfigurationError, UnknownPlan
 
 FREE = "free"
 
+
+class Plan(NamedTuple):
+    prices: Sequence[str] = []
+    lookup_keys: Sequence[str] = []
+    products: Sequence[str] = []
+    features: Sequence[str] = []
+    limits: Mapping[str, int] = {}
+
+
+def _table(**keys: core_schema.CoreSchema) -> core_schema.CoreSchema:
+    fields = {
+        key: core_schema.typed_dict_field(value, required=False) for key, value in keys.items()
+    }
+    return core_schema.typed_dict_schema(fields, extra_behavior="forbid")
+
+
 # A space at either end would never match, and nobody would see why.
-Name = Annotated[str, Field(strict=True, max_length=255, pattern=r"^[^\s\x00]([^\x00]*\S)?$")]
-Limit = Annotated[int, Field(strict=True)]
-
-
-class Plan(ClosedModel):
-    prices: list[Name] = Field(default_factory=list)
-    lookup_keys: list[Name] = Field(default_factory=list)
-    products: list[Name] = Field(default_factory=list)
-    features: list[Name] = Field(default_factory=list)
-    limits: dict[Name, Limit] = Field(default_factory=dict)
-
-
-class _File(ClosedModel):
-    plans: dict[Name, Plan] = Field(default_factory=dict)
+_NAME = core_schema.str_schema(strict=True, max_length=255, pattern=r"^[^\s\x00]([^\x00]*\S)?$")
+_NAMES = core_schema.list_schema(_NAME)
+_LIMITS = core_schema.dict_schema(_NAME, core_schema.int_schema(strict=True))
+_PLAN = _table(prices=_NAMES, lookup_keys=_NAMES, products=_NAMES, features=_NAMES, limits=_LIMITS)
+_FILE = SchemaValidator(_table(plans=core_schema.dict_schema(_NAME, _PLAN)))
 
 
 class Catalog:
@@ -61,8 +69,8 @@ class Catalog:
 def parse_catalog(raw: bytes, source: str) -> Catalog:
     """Read a catalog. An error names `source` and the place in it."""
     try:
-        document: dict[str, Any] = tomllib.loads(decode(raw))
-        return Catalog(_File.model_validate(document).plans)
+        tables = _FILE.validate_python(tomllib.loads(decode(raw))).get("plans", {})
+        return Catalog({name: Plan(**table) for name, table in tables.items()})
     except ValidationError as error:
         raise ConfigurationError(f"{source}: {describe(error, 'catalog')}") from None
     except ValueError as error:

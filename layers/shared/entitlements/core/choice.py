@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from entitlements.core.access import has_active_access
 from entitlements.core.catalog import Catalog
-from entitlements.core.entitlement import Entitlement, has_active_access, without_subscription
+from entitlements.core.entitlement import Entitlement, without_subscription
 from entitlements.core.records import Projected
 
 Standing = tuple[bool, int, int, str]

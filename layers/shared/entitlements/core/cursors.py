@@ -3,7 +3,7 @@
 import base64
 from typing import TypeVar
 
-from entitlements.core.validation import Model
+from entitlements.core.model import Model
 from entitlements.errors import InvalidRequest
 
 Place = TypeVar("Place", bound=Model)

@@ -1,11 +1,10 @@
-"""What an organization has, and whether that gives access."""
+"""What an organization has."""
 
-from typing import Literal, assert_never
+from typing import Literal
 
+from entitlements.core.access import Status
 from entitlements.core.catalog import FREE
-from entitlements.core.validation import Model, UtcTime
-
-Status = Literal["trialing", "active", "past_due", "canceled", "incomplete"]
+from entitlements.core.model import Model, UtcTime
 
 
 class Entitlement(Model):
@@ -22,13 +21,3 @@ class Entitlement(Model):
 
 def without_subscription(status: Literal["active", "canceled"]) -> Entitlement:
     return Entitlement(plan=FREE, status=status)
-
-
-def has_active_access(status: Status) -> bool:
-    match status:
-        case "trialing" | "active" | "past_due":  # Stripe is still retrying a past-due payment
-            return True
-        case "canceled" | "incomplete":
-            return False
-        case _:
-            assert_never(status)

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from entitlements.core.model import Model
+from entitlements.core.problems import describe
 from entitlements.core.shapes import (
     CheckoutSession,
     CustomersObject,
@@ -15,7 +17,6 @@ from entitlements.core.shapes import (
     Subscription,
     Token,
 )
-from entitlements.core.validation import Model, describe
 from entitlements.errors import InvalidPayload
 
 Shape = TypeVar("Shape", bound=Model)

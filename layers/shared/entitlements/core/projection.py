@@ -3,8 +3,9 @@
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from entitlements.core.access import Status
 from entitlements.core.catalog import Catalog
-from entitlements.core.entitlement import Entitlement, Status
+from entitlements.core.entitlement import Entitlement
 from entitlements.core.shapes import Item, Subscription
 from entitlements.errors import TruncatedItems, UnknownPlan, UnknownStatus
 

@@ -1,14 +1,15 @@
-"""What callers may ask of the read and register functions."""
+"""What callers may ask of the register function, and the parts that other requests share."""
 
 import re
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, Field, StrictBool, ValidationError
 
-from entitlements.core.validation import ClosedModel, describe
+from entitlements.core.model import ClosedModel
+from entitlements.core.problems import describe
+from entitlements.core.read_request import LINE
 from entitlements.errors import InvalidRequest
 
-MOST_AT_ONCE = 1000
 _CUSTOMER_ID = r"^cus_[!-~]{1,251}$"
 
 Request = TypeVar("Request", bound=ClosedModel)
@@ -20,26 +21,12 @@ def _customer_id(text: str) -> str:
     return text
 
 
-# One line of any text that is not blank.
-_LINE = r"^[^\x00-\x1f]*[^\x00-\x20][^\x00-\x1f]*$"
-Line = Annotated[str, Field(strict=True, min_length=1, max_length=255, pattern=_LINE)]
+Line = Annotated[str, Field(**LINE)]
 CustomerId = Annotated[
     str,
     Field(strict=True, json_schema_extra={"pattern": _CUSTOMER_ID}),
     AfterValidator(_customer_id),
 ]
-
-
-class ReadOne(ClosedModel):
-    """Look up one organization."""
-
-    organization_id: Line
-
-
-class ReadMany(ClosedModel):
-    """Look up several organizations in one query."""
-
-    organization_ids: Annotated[list[Line], Field(strict=True, max_length=MOST_AT_ONCE)]
 
 
 class Registration(ClosedModel):

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AliasChoices, BeforeValidator, Field
 
-from entitlements.core.validation import Model
+from entitlements.core.model import Model
 
 _YEAR_2100 = 4_102_444_800
 _YEAR_9999 = 253_370_764_800

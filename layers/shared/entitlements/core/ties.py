@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import Literal
 
+from entitlements.core.model import Model
 from entitlements.core.shapes import Subscription
-from entitlements.core.validation import Model
 
 
 class Sighting(Model):

@@ -9,7 +9,7 @@ from entitlements.core.entitlement import Entitlement
 from entitlements.errors import InvalidRequest
 from entitlements.runtime import Runtime
 from entitlements.storage import accounts, grants, organizations
-from entitlements.storage.database import Row
+from entitlements.storage.connection import Row
 
 _ACTIONS = {"grant": "billing.grant.created", "revoke": "billing.grant.revoked"}
 

@@ -6,7 +6,7 @@ from entitlements.aws import aws_client
 from entitlements.operations.budget import Budget
 from entitlements.runtime import Runtime
 from entitlements.storage import outbox
-from entitlements.storage.database import Row
+from entitlements.storage.connection import Row
 from entitlements.telemetry import logger
 
 SOURCE, DETAIL_TYPE = "stripe-entitlements", "entitlement.changed"

@@ -6,9 +6,9 @@ from typing import Any
 from entitlements.core.admin_requests import Reconcile
 from entitlements.core.cursors import from_cursor, to_cursor
 from entitlements.core.drift import compare
+from entitlements.core.model import ClosedModel
 from entitlements.core.records import Account
 from entitlements.core.shapes import Subscription, Timestamp, Token
-from entitlements.core.validation import ClosedModel
 from entitlements.errors import (
     EndedHere,
     EntitlementNotFound,

@@ -6,8 +6,8 @@ from typing import Any
 from entitlements.core.admin_requests import Replay
 from entitlements.core.cursors import from_cursor, to_cursor
 from entitlements.core.events import parse_event
+from entitlements.core.model import ClosedModel
 from entitlements.core.shapes import Timestamp, Token
-from entitlements.core.validation import ClosedModel
 from entitlements.errors import EntitlementsError, InvalidRequest, TruncatedItems
 from entitlements.handlers import dispatch
 from entitlements.operations.budget import Budget

@@ -17,12 +17,12 @@ _ACCOUNT = TypeAdapter(Account)
 
 def claim_and_open(db: Database, customer_id: str, event_id: str) -> Account | None:
     """Claim the event, then lock and load the customer. None if it was claimed before."""
-    found = db.value(SQL["open"], customer_id=customer_id, event_id=event_id)
+    found = db.call(SQL["open"], customer_id=customer_id, event_id=event_id)
     return None if found is None else _ACCOUNT.validate_json(found)
 
 
 def open_customer(db: Database, customer_id: str) -> Account:
-    return _ACCOUNT.validate_json(db.value(SQL["open"], customer_id=customer_id, event_id=None))
+    return _ACCOUNT.validate_json(str(db.call(SQL["open"], customer_id=customer_id, event_id=None)))
 
 
 def open_organization(db: Database, organization_id: str) -> Account:
@@ -38,17 +38,22 @@ def peek(db: Database, customer_ids: set[str]) -> dict[str, Account]:
 
 
 def save(
-    db: Database, record: Record, organization_id: str | None, audit: AuditEntry | None
-) -> tuple[bool, int | None]:
-    """Whether the guard took the record, and the id of the audit row if the row changed."""
-    (row,) = db.rows(
+    db: Database,
+    record: Record,
+    organization_id: str | None,
+    audit: AuditEntry | None,
+    *,
+    then_commit: bool,
+) -> int | None:
+    """None if the guard refused the record. Otherwise the audit row's id, or 0 without one."""
+    saved = db.call(
         SQL["save"],
+        then_commit=then_commit,
         record=_json(record),
         organization_id=organization_id,
-        event_time=record.last_event_at,
         audit=_json(audit),
     )
-    return row["taken"], row["audit_id"]
+    return None if saved is None else int(saved)
 
 
 def save_entitlement(db: Database, account: Account, audit: AuditEntry | None) -> int | None:

@@ -20,10 +20,7 @@ LEFT JOIN organizations o ON o.stripe_customer_id = customer_id
 LEFT JOIN plan_entitlements e ON e.organization_id = o.id
 
 -- name: save
--- The row is touched only if the guard took the subscription.
-SELECT taken, CASE WHEN taken AND %(organization_id)s::text IS NOT NULL
-    THEN save_entitlement(%(organization_id)s, %(event_time)s, %(audit)s) END AS audit_id
-FROM save_subscription(%(record)s) AS taken
+SELECT save_change(%(record)s, %(organization_id)s, %(audit)s)::text
 
 -- name: save_entitlement
 SELECT save_entitlement(%(organization_id)s, %(event_time)s, %(audit)s)

@@ -1,6 +1,7 @@
 """Rows as the read side needs them."""
 
-from entitlements.storage.database import Database, Row
+from entitlements.storage.connection import Row
+from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)

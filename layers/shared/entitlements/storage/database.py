@@ -1,4 +1,4 @@
-"""One connection, kept between invocations, on which no wait is endless."""
+"""The database as the service uses it: one connection, kept between invocations."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -6,32 +6,19 @@ from typing import Any, TypeVar
 
 import psycopg
 from psycopg import errors
-from psycopg.abc import PQGen
-from psycopg.conninfo import conninfo_to_dict
-from psycopg.rows import dict_row
 
-from entitlements.errors import ConfigurationError, DatabaseError, DatabaseUnavailable
+from entitlements.errors import DatabaseError, DatabaseUnavailable
+from entitlements.storage.connection import Connection, Row
 
-Row = dict[str, Any]
 T = TypeVar("T")
 
-CONNECT_SECONDS = 3
-# Past the server's own 5 s, so this fires only when the server or the way to it has gone silent.
+# Past the server's own limits, so this fires only when it or the way to it has gone silent.
 ANSWER_SECONDS = 6.0
+# RDS Proxy pins a session on a message of 16 KB. Escaping can double a value.
+_LONGEST_INLINE = 7500
 
 # The write path locks first and reads afterwards, which needs a new snapshot for each statement.
 _BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED; "
-
-
-class _Connection(psycopg.Connection[Row]):
-    answer_seconds = ANSWER_SECONDS
-
-    def wait(self, gen: PQGen[T], interval: float = 0.1, timeout: float | None = None) -> T:
-        try:
-            return super().wait(gen, interval, timeout or self.answer_seconds)
-        except errors._WaitTimeout:
-            self.close()  # an answer may still come, and would be taken for the next one
-            raise
 
 
 class Database:
@@ -50,20 +37,18 @@ class Database:
         self._locate = locate
         self._prepare = prepare
         self._answer_seconds = answer_seconds
-        self._cursor: psycopg.Cursor[Row] | None = None
+        self._connection: Connection | None = None
         self._begin_is_due = False
         self._in_transaction = False
 
     @property
     def is_connected(self) -> bool:
-        return self._cursor is not None and not self._cursor.connection.closed
+        return self._connection is not None and not self._connection.closed
 
     def rows(self, query: str, **params: Any) -> list[Row]:
-        try:
-            cursor = self._execute(query, params)
-            return cursor.fetchall() if cursor.rownumber is not None else []
-        except psycopg.Error as error:
-            raise _translated(error) from error
+        if self._begin_is_due:
+            self.call("")
+        return self._attempt(lambda connection: connection.rows(query, params))
 
     def row(self, query: str, **params: Any) -> Row | None:
         rows = self.rows(query, **params)
@@ -74,89 +59,74 @@ class Database:
         row = self.row(query, **params)
         return next(iter(row.values())) if row else None
 
+    def call(
+        self, query: str, *, then_commit: bool = False, **params: str | int | None
+    ) -> str | None:
+        """Select one text value. A BEGIN that is due, and a COMMIT, go in the same message."""
+        if sum(len(str(value).encode()) for value in params.values()) > _LONGEST_INLINE:
+            return self.value(query, **params)  # type: ignore[no-any-return]
+
+        def send(connection: Connection) -> str | None:
+            text = query % {name: connection.quoted(value) for name, value in params.items()}
+            begin, commit = _BEGIN if self._begin_is_due else "", "; COMMIT" if then_commit else ""
+            return connection.run(begin + text + commit)
+
+        answer = self._attempt(send)
+        if self._begin_is_due:
+            self._begin_is_due, self._in_transaction = False, True
+        return answer
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """BEGIN travels with the first statement, which must be a single, small one."""
         self._begin_is_due = True
         try:
             yield
-            if self._in_transaction:
-                self._commit()
+            if self._in_transaction:  # psycopg sends nothing if `call` has committed
+                self._attempt(lambda connection: connection.commit())
         except BaseException:
-            self._roll_back()
+            if self._connection:
+                with suppress(psycopg.OperationalError):  # a lost connection has rolled back
+                    self._connection.rollback()
             raise
         finally:
             self._begin_is_due = self._in_transaction = False
 
     def password_verifier(self, user: str, password: str) -> str:
         """What to give Postgres instead of a password, which could end up in its log."""
-        assert self._cursor
-        pgconn = self._cursor.connection.pgconn
-        return pgconn.encrypt_password(password.encode(), user.encode(), b"scram-sha-256").decode()
+        login = (password.encode(), user.encode(), b"scram-sha-256")
+        return self._attempt(lambda connection: connection.pgconn.encrypt_password(*login)).decode()
 
     def close(self) -> None:
-        if self._cursor:
-            self._cursor.connection.close()
-            self._cursor = None
+        if self._connection:
+            self._connection.close()
+            self._connection = None
 
-    def _execute(self, query: str, params: Row) -> psycopg.Cursor[Row]:
-        if cursor := self._cursor:
-            try:
-                return self._send(cursor, query, params)
-            except psycopg.Error:
-                # A connection that died while we slept held no work of ours: replace it, once.
-                if self._in_transaction or not cursor.connection.closed:
-                    raise
-        self.close()
-        self._cursor = self._connect().cursor()
-        return self._send(self._cursor, query, params)
-
-    def _send(self, cursor: psycopg.Cursor[Row], query: str, params: Row) -> psycopg.Cursor[Row]:
-        if not self._begin_is_due:
-            return cursor.execute(query, params or None)
-        # Two statements in one message take no server-side parameters, so psycopg quotes them.
-        first = psycopg.ClientCursor(cursor.connection).execute(_BEGIN + query, params or None)
-        first.nextset()
-        self._begin_is_due, self._in_transaction = False, True
-        return first
-
-    def _commit(self) -> None:
-        assert self._cursor
+    def _attempt(self, send: Callable[[Connection], T]) -> T:
         try:
-            self._cursor.connection.commit()
+            if self._connection:
+                try:
+                    return send(self._connection)
+                except psycopg.Error:
+                    # One that died while we slept held no work of ours: replace it, once.
+                    if self._in_transaction or self.is_connected:
+                        raise
+            self.close()
+            self._connection = self._connect()
+            return send(self._connection)
         except psycopg.Error as error:
             raise _translated(error) from error
 
-    def _roll_back(self) -> None:
-        if self._cursor:
-            with suppress(psycopg.OperationalError):  # a lost connection has rolled back
-                self._cursor.connection.rollback()
-
-    def _connect(self) -> _Connection:
+    def _connect(self) -> Connection:
+        options: Row = {"prepare": self._prepare, "answer_seconds": self._answer_seconds}
         conninfo = self._locate(False)
         try:
-            return self._open(conninfo)
+            return Connection.open(conninfo, **options)
         except psycopg.OperationalError:
             # libpq gives no code for a refused login, so look for a rotated password in any case.
             fresh = self._locate(True)
             if fresh == conninfo:
                 raise
-            return self._open(fresh)
-
-    def _open(self, conninfo: str) -> _Connection:
-        try:
-            options: Row = {"connect_timeout": CONNECT_SECONDS, **conninfo_to_dict(conninfo)}
-        except psycopg.ProgrammingError:  # its message would quote the password
-            raise ConfigurationError("DATABASE_URL is not a Postgres URL.") from None
-        options["client_encoding"] = "UTF8"
-        connection = _Connection.connect(
-            autocommit=True,
-            row_factory=dict_row,
-            prepare_threshold=0 if self._prepare else None,
-            **options,
-        )
-        connection.answer_seconds = self._answer_seconds
-        return connection
+            return Connection.open(fresh, **options)
 
 
 def _translated(error: psycopg.Error) -> DatabaseError:

@@ -2,7 +2,8 @@
 
 from entitlements.core.events import Event
 from entitlements.errors import EntitlementsError
-from entitlements.storage.database import Database, Row
+from entitlements.storage.connection import Row
+from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)

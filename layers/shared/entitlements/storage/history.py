@@ -1,6 +1,7 @@
 """Reading the audit log."""
 
-from entitlements.storage.database import Database, Row
+from entitlements.storage.connection import Row
+from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)

@@ -10,7 +10,7 @@ SQL = queries_beside(__file__)
 
 def lock(db: Database, organization_id: str, new_customer_id: str | None = None) -> None:
     """Lock the organization, its customer and the one that it is to get."""
-    db.rows(SQL["lock"], id=organization_id)
+    db.call(SQL["lock"], id=organization_id)
     customer_id = links(db, [organization_id], []).get(organization_id)
     for each in sorted(filter(None, {customer_id, new_customer_id})):
         db.rows(SQL["lock_customer"], id=each)

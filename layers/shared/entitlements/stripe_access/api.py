@@ -10,8 +10,9 @@ from urllib.parse import quote
 import stripe
 from pydantic import ValidationError
 
+from entitlements.core.model import Model
+from entitlements.core.problems import describe
 from entitlements.core.shapes import Items, Subscription
-from entitlements.core.validation import Model, describe
 from entitlements.errors import StripeError, StripeUnavailable
 
 Shape = TypeVar("Shape", bound=Model)

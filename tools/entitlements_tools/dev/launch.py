@@ -11,14 +11,15 @@ from filelock import FileLock, Timeout
 
 from entitlements.errors import EntitlementsError
 from entitlements.handlers import HANDLERS
+from entitlements_tools.dev.server import dev_app
+from entitlements_tools.dev.state import PORT_FILE, STATE_FOLDER
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local import gateway
 from entitlements_tools.local.director import Director, Trigger
+from entitlements_tools.local.logs import NO_METRICS
 from entitlements_tools.local.postgres import embedded_postgres
 from entitlements_tools.local.samples import sample_subscription
-from entitlements_tools.local.server import dev_app
 from entitlements_tools.local.stack import Stack, local_stack
-from entitlements_tools.local.state import PORT_FILE, STATE_FOLDER
 from entitlements_tools.loopback import listen, serve
 
 USERS_SETTINGS = (
@@ -51,7 +52,7 @@ def dev_stack(port: int) -> Iterator[Running]:
         if "DATABASE_URL" not in own:
             postgres = embedded_postgres(STATE_FOLDER / "postgres", preferred_port=port + 1)
             settings["DATABASE_URL"] = cleanup.enter_context(postgres).url()
-        stack = cleanup.enter_context(local_stack(settings, simulator_port=port + 2))
+        stack = cleanup.enter_context(local_stack(settings | NO_METRICS, simulator_port=port + 2))
         stack.database_is_embedded = "DATABASE_URL" not in own
         stack.admin("migrate")
 

@@ -1,0 +1,47 @@
+"""What callers may ask of the read function.
+
+Like the catalog, it is checked by pydantic's core alone: pydantic's models would add a third to
+the cold start of the function that every gate waits for.
+"""
+
+from typing import Any
+
+from pydantic_core import SchemaValidator, ValidationError, core_schema
+
+from entitlements.core.problems import describe
+from entitlements.errors import InvalidRequest
+
+MOST_AT_ONCE = 1000
+
+# One line of any text that is not blank.
+LINE: dict[str, Any] = {
+    "strict": True,
+    "min_length": 1,
+    "max_length": 255,
+    "pattern": r"^[^\x00-\x1f]*[^\x00-\x20][^\x00-\x1f]*$",
+}
+
+
+def _with_only(key: str, value: core_schema.CoreSchema) -> core_schema.CoreSchema:
+    return core_schema.typed_dict_schema(
+        {key: core_schema.typed_dict_field(value)}, extra_behavior="forbid"
+    )
+
+
+_ID = core_schema.str_schema(**LINE)
+READ_ONE = _with_only("organization_id", _ID)
+READ_MANY = _with_only(
+    "organization_ids", core_schema.list_schema(_ID, strict=True, max_length=MOST_AT_ONCE)
+)
+_ONE, _MANY = SchemaValidator(READ_ONE), SchemaValidator(READ_MANY)
+
+
+def parse_read_request(document: Any) -> str | list[str]:
+    """The organization's id, or a batch's ids."""
+    is_batch = isinstance(document, dict) and "organization_ids" in document
+    validator = _MANY if is_batch else _ONE
+    try:
+        checked: dict[str, str | list[str]] = validator.validate_python(document)
+    except ValidationError as error:
+        raise InvalidRequest(describe(error, "request")) from None
+    return checked["organization_ids" if is_batch else "organization_id"]

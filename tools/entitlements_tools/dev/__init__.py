@@ -1,0 +1,1 @@
+"""`entitlements dev`: the local stack, kept running behind HTTP routes."""
