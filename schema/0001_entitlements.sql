@@ -78,3 +78,10 @@ END $$;
 
 CREATE TRIGGER follow_organization AFTER INSERT OR UPDATE OF stripe_customer_id ON organizations
     FOR EACH ROW EXECUTE FUNCTION follow_organization();
+
+-- ISO 8601 in UTC, whatever the session's time zone.
+CREATE FUNCTION iso_seconds(timestamptz) RETURNS text LANGUAGE sql STABLE
+RETURN to_char($1 AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS"Z"');
+
+CREATE FUNCTION iso_microseconds(timestamptz) RETURNS text LANGUAGE sql STABLE
+RETURN to_char($1 AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"');

@@ -5,42 +5,42 @@
 
 -- Until the transaction ends. A writer holds its locks for about a millisecond, so a wait of
 -- seconds is a fault: better a 5xx that Stripe retries than a queue of stuck functions.
-CREATE FUNCTION limit_waits() RETURNS void LANGUAGE plpgsql AS $$
-BEGIN
-    PERFORM set_config('lock_timeout', '3s', true),
-            -- Frees the locks of a function that died without closing its connection.
-            set_config('idle_in_transaction_session_timeout', '10s', true);
-END $$;
+CREATE FUNCTION limit_waits() RETURNS text LANGUAGE sql
+RETURN set_config('lock_timeout', '3s', true)
+    -- Frees the locks of a function that died without closing its connection.
+    || set_config('idle_in_transaction_session_timeout', '10s', true);
 
 -- Advisory, because there may be no row to lock yet. To rule out deadlock, take locks in this
 -- order: event id or organization, customers by id, rows.
-CREATE FUNCTION take_lock(p_kind text, p_id text) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION take_lock(p_kind text, p_id text) RETURNS text LANGUAGE sql
+RETURN pg_advisory_xact_lock(hashtextextended(p_kind || ':' || p_id, 0))::text;
+
+-- In the shape of entitlements.core.entitlement.Entitlement.
+CREATE FUNCTION as_entitlement(e plan_entitlements) RETURNS json LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    PERFORM pg_advisory_xact_lock(hashtextextended(p_kind || ':' || p_id, 0));
+    RETURN CASE WHEN e.organization_id IS NOT NULL THEN json_build_object(
+        'plan', e.plan,
+        'status', e.status,
+        'subscription_id', e.subscription_id,
+        'current_period_end', iso_seconds(e.current_period_end),
+        'cancel_at_period_end', e.cancel_at_period_end,
+        'cancel_at', iso_seconds(e.cancel_at),
+        'seats', e.seats
+    ) END;
 END $$;
 
--- False if the event was processed before. Waits for another delivery that is under way.
-CREATE FUNCTION claim_event(p_event_id text) RETURNS boolean LANGUAGE plpgsql AS $$
-DECLARE
-    claimed boolean;
+-- In the shape of entitlements.core.records.Record.
+CREATE FUNCTION subscriptions_of(p_customer_id text) RETURNS json[] LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    INSERT INTO processed_events (id) VALUES (p_event_id) ON CONFLICT DO NOTHING;
-    claimed := FOUND;
-    DELETE FROM failed_events WHERE id = p_event_id;
-    RETURN claimed;
-END $$;
-
-CREATE FUNCTION subscriptions_of(p_customer_id text) RETURNS json LANGUAGE plpgsql STABLE AS $$
-BEGIN
-    RETURN (
-        SELECT coalesce(json_agg(json_build_object(
+    RETURN ARRAY(
+        SELECT json_build_object(
             'sightings', sightings,
             'last_event_at', date_part('epoch', last_event_at)::bigint,
             'opening', opening,
             'match', CASE WHEN plan IS NOT NULL THEN ARRAY[plan, price_id, lookup_key] END,
             'unconfirmed', unconfirmed_since IS NOT NULL,
             'revision', revision
-        )), '[]')
+        )
         FROM subscriptions WHERE customer_id = p_customer_id
     );
 END $$;
@@ -50,13 +50,19 @@ END $$;
 CREATE FUNCTION open_account(p_customer_id text, p_event_id text) RETURNS json
 LANGUAGE plpgsql AS $$
 DECLARE
+    ignored     text;  -- an assignment costs a fraction of a PERFORM
     entitlement plan_entitlements;
 BEGIN
-    PERFORM limit_waits();
-    IF p_event_id IS NOT NULL AND NOT claim_event(p_event_id) THEN
-        RETURN NULL;
+    ignored := limit_waits();
+    IF p_event_id IS NOT NULL THEN
+        DELETE FROM failed_events WHERE id = p_event_id;
+        -- Waits for another delivery of the same event that is under way.
+        INSERT INTO processed_events (id) VALUES (p_event_id) ON CONFLICT DO NOTHING;
+        IF NOT FOUND THEN
+            RETURN NULL;
+        END IF;
     END IF;
-    PERFORM take_lock('customer', p_customer_id);
+    ignored := take_lock('customer', p_customer_id);
 
     -- The row lock is for writers that come by the organization, such as a grant.
     SELECT * INTO entitlement FROM plan_entitlements
@@ -65,7 +71,7 @@ BEGIN
 
     RETURN json_build_object(
         'organization_id', entitlement.organization_id,
-        'entitlement', CASE WHEN FOUND THEN entitlement END,
+        'entitlement', as_entitlement(entitlement),
         'records', subscriptions_of(p_customer_id)
     );
 END $$;

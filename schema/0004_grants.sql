@@ -14,13 +14,6 @@ COMMENT ON TABLE grants IS
     'Never copied into plan_entitlements, so no webhook can undo one and expiry needs no job.';
 COMMENT ON COLUMN grants.expires_at IS 'Null for a grant that runs until it is revoked.';
 
--- ISO 8601 in UTC, whatever the session's time zone.
-CREATE FUNCTION iso_seconds(timestamptz) RETURNS text LANGUAGE sql STABLE
-RETURN to_char($1 AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS"Z"');
-
-CREATE FUNCTION iso_microseconds(timestamptz) RETURNS text LANGUAGE sql STABLE
-RETURN to_char($1 AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"');
-
 CREATE VIEW entitlement_answers AS
 SELECT
     organization_id,

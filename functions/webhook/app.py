@@ -1,10 +1,10 @@
 """POST /webhooks/stripe: verify, dispatch, answer. A 2xx means committed, or nothing to do."""
 
 import base64
-import json
 from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
+from pydantic_core import to_json
 
 from entitlements import errors
 from entitlements.core.events import parse_event
@@ -63,4 +63,4 @@ def _raw_body(event: dict[str, Any]) -> bytes:
 
 def _reply(status: int, body: dict[str, str]) -> dict[str, Any]:
     headers = {"content-type": "application/json"}
-    return {"statusCode": status, "headers": headers, "body": json.dumps(body)}
+    return {"statusCode": status, "headers": headers, "body": to_json(body).decode()}

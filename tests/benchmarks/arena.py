@@ -118,8 +118,8 @@ class Arena:
         environment = environment or self.settings | {"DATABASE_URL": url}
         return self._script("ours", f"{folder}:{self._layer}", environment)
 
-    def floor(self, url):
-        return self._script("floor", self._layer, {"DATABASE_URL": url})
+    def floor(self, url, *, tuned=False):
+        return self._script("floor", self._layer, {"DATABASE_URL": url, "TUNED": "1" * tuned})
 
     def bare_imports(self, function):
         return self._script("bare_imports", self._layer, {"FUNCTION": function})

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from functools import partial
 from itertools import count
 from random import Random
 
@@ -9,10 +10,12 @@ from tests.benchmarks.arena import BLOCK, show, take_turns
 from tests.benchmarks.payloads import seats_of, update
 from tests.support.relay import relay_to
 
+OURS = "stripe-entitlements"
 CUSTOMERS = 2 * BLOCK
 STORED_SEATS = {
     "floor": "SELECT sum(seats) FROM floor WHERE seats > 1",
-    "stripe-entitlements": "SELECT sum(seats) FROM plan_entitlements WHERE seats > 1",
+    "tuned floor": "SELECT sum(seats) FROM floor WHERE seats > 1",
+    OURS: "SELECT sum(seats) FROM plan_entitlements WHERE seats > 1",
     "sync-engine": "SELECT sum(quantity) FROM stripe.subscription_items",
     "dj-stripe": "SELECT sum((stripe_data -> 'items' -> 'data' -> 0 ->> 'quantity')::int) "
     "FROM djstripe_subscription",
@@ -22,7 +25,7 @@ STORED_SEATS = {
 class Updates:
     """Updates of the same customers in turn, and the seats that each should end with."""
 
-    def __init__(self, stripe, *, for_floor=False):
+    def __init__(self, stripe, *, for_floor):
         self._stripe, self._for_floor, self._turn = stripe, for_floor, count()
         self.seats, self.sent = {}, 0
 
@@ -34,43 +37,42 @@ class Updates:
 
 
 def webhooks(arena):
-    size = len(update(None, 1)["body"])
-    for title, delay, rounds in (
-        (f"Warm webhook, {size:,} bytes", 0, 60),
-        ("With 1 ms of delay", 0.001, 8),
-    ):
-        url = arena.database(f"webhooks_{rounds}", 1000)
-        urls = {"floor": url, "stripe-entitlements": url}
-        urls |= {peer: arena.peer_database(peer) for peer in ("sync-engine", "dj-stripe")}
-        p50, trips = _race(arena, urls, delay, rounds)
-        rows = [[name, f"{ms:.2f}", f"{ms / p50['floor']:.1f}"] for name, ms in p50.items()]
-        columns = ["", "p50, ms", "x floor"]
-        if delay:
-            columns.append("round trips")
-            rows = [[*row, trips[row[0]]] for row in rows]
-        show(title, columns, rows)
+    near, _ = _race(arena, delay=0, rounds=80)
+    far, trips = _race(arena, delay=0.001, rounds=8)
+    show(
+        f"Warm webhook, {len(update(None, 1)['body']):,} bytes",
+        ["", "p50, ms", "x floor", "x tuned floor", "round trips", "p50 with 1 ms of delay"],
+        [
+            [name, f"{near[name]:.2f}", *_ratios(near, name), trips[name], f"{far[name]:.1f}"]
+            for name in near
+        ],
+    )
 
 
-def _race(arena, urls, delay, rounds):
+def _ratios(p50, name):
+    return [f"{p50[name] / p50[floor]:.1f}" for floor in ("floor", "tuned floor")]
+
+
+def _race(arena, delay, rounds):
+    starters = {
+        "floor": arena.floor,
+        "tuned floor": partial(arena.floor, tuned=True),
+        OURS: partial(arena.ours, "webhook"),
+    }
+    urls = {name: arena.database(f"race_{rounds}_{n}", 1000) for n, name in enumerate(starters)}
+    for peer in ("sync-engine", "dj-stripe"):
+        starters[peer], urls[peer] = partial(arena.peer, peer), arena.peer_database(peer)
+
     with ExitStack() as cleanup:
-        turns, relays = {}, {}
+        turns, relays, trips = {}, {}, {}
         for name, url in urls.items():
             if delay:
-                relay = relays[name] = cleanup.enter_context(relay_to(url))
-                relay.on_answer = lambda data: time.sleep(delay) or data
-                url = relay.url
-            start = {
-                "floor": arena.floor,
-                "stripe-entitlements": lambda url: arena.ours("webhook", url),
-            }
-            contender = start[name](url) if name in start else arena.peer(name, url)
-            turns[name] = (
-                cleanup.enter_context(contender),
-                Updates(arena.stripe, for_floor=name == "floor"),
-            )
+                relays[name] = cleanup.enter_context(relay_to(url))
+                relays[name].on_answer = lambda data: time.sleep(delay) or data
+            contender = cleanup.enter_context(starters[name](relays[name].url if delay else url))
+            turns[name] = contender, Updates(arena.stripe, for_floor="floor" in name)
         p50 = take_turns(turns, rounds)
 
-        trips = {}
         for name, (contender, updates) in turns.items():
             if delay:
                 relays[name].sent.clear()
@@ -79,44 +81,32 @@ def _race(arena, urls, delay, rounds):
             assert arena.sql(urls[name], STORED_SEATS[name]) == [(sum(updates.seats.values()),)], (
                 name
             )
-        audited = arena.sql(
-            urls["floor"], "SELECT count(*) FROM audit_logs WHERE action LIKE '%.updated'"
-        )
-        assert audited == [(turns["stripe-entitlements"][1].sent,)]
+    audited = arena.sql(urls[OURS], "SELECT count(*) FROM audit_logs WHERE action LIKE '%.updated'")
+    assert audited == [(turns[OURS][1].sent,)]
     return p50, trips
 
 
 def reads(arena):
     url, random = arena.database("reads", 100_000), Random(1)
 
-    def one():
-        return {"organization_id": f"org_{random.randint(1, 1000)}"}
+    def one(among=1000):  # the floor's table has the first thousand
+        return {"organization_id": f"org_{random.randint(1, among)}"}
 
     def thousand():
         return {"organization_ids": [f"org_{n}" for n in random.sample(range(1, 100_001), 1000)]}
 
-    def anyone():
-        return {"organization_id": f"org_{random.randint(1, 100_000)}"}
-
-    with arena.floor(url) as floor, arena.ours("read", url) as read:
-        p50 = take_turns({"floor": (floor, one), "read": (read, one)}, 200)
-        batch = take_turns({"single": (read, anyone), "batch": (read, thousand)}, 20)
+    with (
+        arena.floor(url) as floor,
+        arena.floor(url, tuned=True) as tuned,
+        arena.ours("read", url) as read,
+    ):
+        p50 = take_turns(
+            {"floor": (floor, one), "tuned floor": (tuned, one), OURS: (read, one)}, 200
+        )
+        batch = take_turns({"single": (read, partial(one, 100_000)), "batch": (read, thousand)}, 20)
         assert read.ask([one()])["answer"]["plan"] == "pro"
         assert len(read.ask([thousand()])["answer"]["entitlements"]) == 1000
-    show(
-        "Warm read",
-        ["", "p50, ms", ""],
-        [
-            ["floor", f"{p50['floor']:.3f}", ""],
-            [
-                "one organization",
-                f"{p50['read']:.3f}",
-                f"{p50['read'] / p50['floor']:.2f} x the floor",
-            ],
-            [
-                "batch of 1,000",
-                f"{batch['batch']:.2f}",
-                f"{batch['batch'] / batch['single'] / 1000:.3f} of 1,000 single reads",
-            ],
-        ],
-    )
+    rows = [[name, f"{ms:.3f}", *_ratios(p50, name)] for name, ms in p50.items()]
+    show("Warm read", ["", "p50, ms", "x floor", "x tuned floor"], rows)
+    share = batch["batch"] / batch["single"] / 1000
+    print(f"\nA batch of 1,000 takes {batch['batch']:.1f} ms, {share:.1%} of 1,000 single reads.")

@@ -31,6 +31,9 @@ def organizations(arena):
         turns = {}
         for size, url in urls.items():
             webhook, read = (cleanup.enter_context(arena.ours(f, url)) for f in ("webhook", "read"))
+            # A new backend pays a page fault the first time that it touches each shared buffer.
+            for start in range(1, size, 1000):
+                read.ask([{"organization_ids": [f"org_{n}" for n in range(start, start + 1000)]}])
             turns["webhook", size] = (
                 webhook,
                 lambda size=size: update(None, random.randint(1, size)),

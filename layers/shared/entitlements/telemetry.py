@@ -1,14 +1,16 @@
 """Structured logs and CloudWatch metrics. Ids go in; bodies, names and secrets never do."""
 
-import json
+import logging
 import sys
 import time
 import traceback
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Any
 
 import psycopg
 from aws_lambda_powertools import Logger
+from aws_lambda_powertools.logging.formatter import LambdaPowertoolsFormatter
 from aws_lambda_powertools.metrics import EphemeralMetrics, MetricUnit
 from aws_lambda_powertools.metrics.provider.cloudwatch_emf.types import CloudWatchEMFOutput
 from pydantic_core import to_json
@@ -18,13 +20,30 @@ from entitlements.settings import Settings
 
 NAMESPACE = "StripeEntitlements"
 
-logger = Logger(
-    utc=True,
-    use_rfc3339=True,
-    # By default each line builds an encoder, and each message is tried as JSON. Ours never are.
-    json_serializer=json.JSONEncoder(default=str, separators=(",", ":")).encode,
-    json_deserializer=str,
-)
+_STANDARD_ATTRIBUTES = vars(logging.makeLogRecord({})).keys()
+
+
+class _Formatter(LambdaPowertoolsFormatter):
+    """The default's keys without its options, whose handling costs a tenth of a webhook."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "level": record.levelname,
+            "message": record.getMessage(),
+            "timestamp": datetime.fromtimestamp(record.created, UTC),
+            "service": record.name,
+        }
+        for key, value in vars(record).items():
+            if key not in _STANDARD_ATTRIBUTES and value is not None:
+                line[key] = value
+        return to_json(line, fallback=str).decode()
+
+
+logger = Logger(logger_formatter=_Formatter())
+
+# What no line shows need not be collected; these are the switches of the logging HOWTO.
+logging._srcfile = None
+logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
 
 
 class Metrics:

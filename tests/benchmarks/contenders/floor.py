@@ -1,19 +1,20 @@
-"""The least that psycopg can do: one prepared statement, by key."""
+"""One statement by key, as psycopg is usually called; or tuned, on a cursor that is kept."""
 
 import os
 
 import psycopg
 from timing import serve
 
-cursor = psycopg.connect(os.environ["DATABASE_URL"], autocommit=True, prepare_threshold=0).cursor()
+connection = psycopg.connect(os.environ["DATABASE_URL"], autocommit=True)
+execute = connection.cursor().execute if os.environ["TUNED"] else connection.execute
 
 
 def handle(request):
     if "seats" in request:
-        cursor.execute("UPDATE floor SET seats = %(seats)s WHERE organization_id = %(id)s", request)
-        return cursor.rowcount
-    cursor.execute("SELECT * FROM floor WHERE organization_id = %(organization_id)s", request)
-    return cursor.fetchone()[0]
+        update = "UPDATE floor SET seats = %(seats)s WHERE organization_id = %(id)s"
+        return execute(update, request).rowcount
+    select = "SELECT * FROM floor WHERE organization_id = %(organization_id)s"
+    return execute(select, request).fetchone()[0]
 
 
 serve(handle)

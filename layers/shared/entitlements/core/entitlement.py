@@ -1,10 +1,11 @@
 """What an organization has."""
 
+from datetime import datetime
 from typing import Literal
 
 from entitlements.core.access import Status
 from entitlements.core.catalog import FREE
-from entitlements.core.model import Model, UtcTime
+from entitlements.core.model import Model
 
 
 class Entitlement(Model):
@@ -13,9 +14,9 @@ class Entitlement(Model):
     plan: str
     status: Status
     subscription_id: str | None = None
-    current_period_end: UtcTime | None = None
+    current_period_end: datetime | None = None
     cancel_at_period_end: bool = False
-    cancel_at: UtcTime | None = None
+    cancel_at: datetime | None = None
     seats: int = 1
 
 

@@ -2,10 +2,12 @@
 
 import builtins
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
+from pydantic_core import from_json
 
 from entitlements.core.model import Model
 from entitlements.core.problems import describe
@@ -82,12 +84,12 @@ def _validate(shape: type[Shape], document: Any, what: str) -> Shape:
 
 
 def _load(body: str) -> Any:
-    # Not pydantic's parser: it refuses a lone surrogate, even in a field that we never read.
+    with suppress(ValueError):
+        return from_json(body)
+    # That is the quicker parser, but it refuses things that may stand in a field that we never
+    # read: a lone surrogate, or an integer of thousands of digits.
     try:
-        try:
-            return json.loads(body)
-        except ValueError:  # perhaps only an integer of more digits than Python will convert
-            return json.loads(body, parse_int=lambda n: int(n) if len(n) < 100 else float(n))
+        return json.loads(body, parse_int=lambda n: int(n) if len(n) < 100 else float(n))
     except json.JSONDecodeError as error:
         raise InvalidPayload(f"The body is not JSON. {error}") from None
     except RecursionError:

@@ -65,7 +65,7 @@ def projected(record: Record, catalog: Catalog) -> Projected:
         entitlement, match = project(record.subscription, catalog, record.match)
     except ProjectionError as error:
         return Projected(record, error=error)
-    return Projected(replace(record, match=match), entitlement)
+    return Projected(record if match == record.match else replace(record, match=match), entitlement)
 
 
 def after_event(stored: Record | None, sighting: Sighting, at: int, catalog: Catalog) -> Record:

@@ -1,8 +1,8 @@
 """The fields of Stripe's objects that we use, in every API version. The rest can be anything."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import AliasChoices, BeforeValidator, Field
+from pydantic import AliasChoices, AliasPath, Field
 
 from entitlements.core.model import Model
 
@@ -10,14 +10,13 @@ _YEAR_2100 = 4_102_444_800
 _YEAR_9999 = 253_370_764_800
 
 
-def _id_of(reference: Any) -> Any:
-    return reference.get("id") if isinstance(reference, dict) else reference
+def _id_or_expanded(name: str) -> AliasChoices:
+    return AliasChoices(AliasPath(name, "id"), name)
 
 
 Token = Annotated[str, Field(strict=True, max_length=255, pattern=r"^[!-~]+$")]
 # People choose lookup keys and the ids of older prices and products: any text that Postgres holds.
 Label = Annotated[str, Field(strict=True, max_length=255, pattern=r"^[^\x00]*$")]
-Reference = Annotated[Token, BeforeValidator(_id_of)]
 Timestamp = Annotated[int, Field(strict=True, ge=0, le=_YEAR_9999)]
 # Tighter, because an event from the far future would make every later one stale.
 EventTime = Annotated[int, Field(strict=True, ge=0, le=_YEAR_2100)]
@@ -27,7 +26,7 @@ Flag = Annotated[bool, Field(strict=True)]
 class Price(Model):
     id: Label
     lookup_key: Label | None = None
-    product: Annotated[Label | None, BeforeValidator(_id_of)] = None
+    product: Label | None = Field(None, validation_alias=_id_or_expanded("product"))
 
 
 class Item(Model):
@@ -43,7 +42,7 @@ class Items(Model):
 
 class Subscription(Model):
     id: Token
-    customer: Reference
+    customer: Token = Field(validation_alias=_id_or_expanded("customer"))
     status: Token
     created: Timestamp
     items: Items = Field(default_factory=Items)
@@ -69,8 +68,8 @@ class Subscription(Model):
 
 
 class CustomersObject(Model):
-    customer: Reference | None = None
+    customer: Token | None = Field(None, validation_alias=_id_or_expanded("customer"))
 
 
 class CheckoutSession(CustomersObject):
-    subscription: Reference | None = None
+    subscription: Token | None = Field(None, validation_alias=_id_or_expanded("subscription"))

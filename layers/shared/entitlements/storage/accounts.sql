@@ -4,7 +4,9 @@ SELECT open_account(%(customer_id)s, %(event_id)s)::text
 -- name: open_organization
 -- The caller holds the locks of the organization and of its customer, if it has one.
 SELECT json_build_object(
-    'organization_id', o.id, 'entitlement', e, 'records', subscriptions_of(o.stripe_customer_id)
+    'organization_id', o.id,
+    'entitlement', as_entitlement(e),
+    'records', subscriptions_of(o.stripe_customer_id)
 )::text
 FROM organizations o JOIN plan_entitlements e ON e.organization_id = o.id
 WHERE o.id = %(organization_id)s
@@ -13,7 +15,9 @@ FOR NO KEY UPDATE OF e
 -- name: peek
 -- No locks: for deciding whether there is anything to write.
 SELECT customer_id, json_build_object(
-    'organization_id', o.id, 'entitlement', e, 'records', subscriptions_of(customer_id)
+    'organization_id', o.id,
+    'entitlement', as_entitlement(e),
+    'records', subscriptions_of(customer_id)
 )::text AS account
 FROM unnest(%(customer_ids)s::text[]) AS customer_id
 LEFT JOIN organizations o ON o.stripe_customer_id = customer_id
