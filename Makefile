@@ -35,7 +35,7 @@ schemas: .venv/has-tools  ## Write docs/schemas from the models
 release-check: .venv/has-everything  ## Needs python3.13, python3.11 and a Postgres with TLS
 	$(BIN)/pytest -m release -n 2 --dist loadfile
 
-SYNC = $(UV) sync --quiet --locked --python "$(PYTHON)"
+SYNC = $(UV) sync --quiet --frozen --python "$(PYTHON)"
 
 .venv/has-tools: pyproject.toml uv.lock | $(UV)
 	@echo "Installing the service and its command into .venv"

@@ -55,7 +55,6 @@ DECLARE
 BEGIN
     ignored := limit_waits();
     IF p_event_id IS NOT NULL THEN
-        DELETE FROM failed_events WHERE id = p_event_id;
         -- Waits for another delivery of the same event that is under way.
         INSERT INTO processed_events (id) VALUES (p_event_id) ON CONFLICT DO NOTHING;
         IF NOT FOUND THEN
@@ -63,8 +62,11 @@ BEGIN
         END IF;
     END IF;
     ignored := take_lock('customer', p_customer_id);
+    IF p_event_id IS NOT NULL THEN
+        DELETE FROM failed_events WHERE id = p_event_id;
+    END IF;
 
-    -- The row lock is for writers that come by the organization, such as a grant.
+    -- The customer's lock would do, but for a link that is being changed in plain SQL.
     SELECT * INTO entitlement FROM plan_entitlements
     WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
     FOR NO KEY UPDATE;

@@ -30,8 +30,7 @@ runtime = StripeRuntime()
 def lambda_handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
     fields = {"request_id": getattr(context, "aws_request_id", None)}
     try:
-        signature = (event.get("headers") or {}).get("stripe-signature")
-        body = verify(_raw_body(event), signature, runtime.secrets.signing_secrets)
+        body = verify(_raw_body(event), _signature(event), runtime.secrets.signing_secrets)
         stripe_event = parse_event(body)
         fields |= {"event_id": stripe_event.id, "event_type": stripe_event.type}
         outcome, organization_id = dispatch(runtime, stripe_event, body, "webhook")
@@ -45,6 +44,12 @@ def lambda_handler(event: dict[str, Any], context: LambdaContext) -> dict[str, A
     logger.info(outcome, extra={"outcome": outcome, "organization_id": organization_id, **fields})
     runtime.metrics.count(outcome)
     return _reply(200, {"outcome": outcome})
+
+
+def _signature(event: dict[str, Any]) -> str | None:
+    headers: dict[str, str] = event.get("headers") or {}
+    # API Gateway lower-cases the names; `sam local start-api` does not.
+    return headers.get("stripe-signature") or headers.get("Stripe-Signature")
 
 
 def _raw_body(event: dict[str, Any]) -> bytes:

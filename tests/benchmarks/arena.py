@@ -5,9 +5,11 @@ import os
 import re
 import subprocess
 from collections import defaultdict
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from statistics import median
 
+import psutil
 import psycopg
 
 from entitlements_tools.local.logs import NO_METRICS
@@ -19,6 +21,7 @@ from tests.support.stripe_events import SECRET, updated
 CONTENDERS = Path(__file__).with_name("contenders")
 PEERS = {"npm": ["@supabase/stripe-sync-engine@0.48.5", "stripe@23"], "pip": ["dj-stripe==2.11.0"]}
 BLOCK = 25
+_CHECKPOINTER = "SELECT pid FROM pg_stat_activity WHERE backend_type = 'checkpointer'"
 
 # Organization 1 comes through the real functions; the rest are its rows again under other ids.
 MULTIPLY = """
@@ -90,6 +93,28 @@ class Arena:
         self._build = sam_build(folder / "checkout")
         self._layer = self._build / "SharedLayer/python"
         self._peer_databases = {}
+
+    @contextmanager
+    def apart(self):
+        """Postgres on one core and the contenders on another, as if on two machines.
+
+        Left to the scheduler, one that happens to share its backend's core reads twice as fast.
+        """
+        cores = os.sched_getaffinity(0)
+        ((backend,),) = self.sql(self.postgres.superuser_url(), _CHECKPOINTER)
+        server = psutil.Process(backend).parent()
+
+        def place(ours, theirs):
+            os.sched_setaffinity(0, ours)
+            for process in (server, *server.children()):
+                with suppress(ProcessLookupError):
+                    os.sched_setaffinity(process.pid, theirs)
+
+        place({min(cores)}, {max(cores)})
+        try:
+            yield
+        finally:
+            place(cores, cores)
 
     def empty_database(self, name):
         self.sql(self.postgres.superuser_url(), f"CREATE DATABASE {name} OWNER entitlements")

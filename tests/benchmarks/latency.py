@@ -63,7 +63,7 @@ def _race(arena, delay, rounds):
     for peer in ("sync-engine", "dj-stripe"):
         starters[peer], urls[peer] = partial(arena.peer, peer), arena.peer_database(peer)
 
-    with ExitStack() as cleanup:
+    with arena.apart(), ExitStack() as cleanup:
         turns, relays, trips = {}, {}, {}
         for name, url in urls.items():
             if delay:
@@ -96,6 +96,7 @@ def reads(arena):
         return {"organization_ids": [f"org_{n}" for n in random.sample(range(1, 100_001), 1000)]}
 
     with (
+        arena.apart(),
         arena.floor(url) as floor,
         arena.floor(url, tuned=True) as tuned,
         arena.ours("read", url) as read,

@@ -27,7 +27,7 @@ def organizations(arena):
         return sum(count for _, count in arena.sql(url, SEQUENTIAL_SCANS))
 
     before = {size: scans(url) for size, url in urls.items()}
-    with ExitStack() as cleanup:
+    with arena.apart(), ExitStack() as cleanup:
         turns = {}
         for size, url in urls.items():
             webhook, read = (cleanup.enter_context(arena.ours(f, url)) for f in ("webhook", "read"))

@@ -6,6 +6,7 @@ from entitlements.errors import EntitlementNotFound
 from entitlements.handlers import HANDLERS
 from entitlements_tools.histories.trial import chain_is_unbroken
 from entitlements_tools.simulator import objects
+from tests.support.races import race
 from tests.support.stripe_events import CUSTOMER, ORG, T0, deleted, outcomes, row, sub, updated
 
 
@@ -124,3 +125,14 @@ def test_the_doctor_checks_the_catalog_and_the_database(stack, endpoint, sql):
 def test_a_key_without_a_permission_fails_only_the_checks_that_need_it(stack, endpoint):
     stack.stripe.before_answer = lambda: 403 if "prices" in stack.stripe.calls[-1] else None
     assert complaints(stack) == "problem catalog: It could not be checked."
+
+
+def test_removal_does_not_deadlock_with_the_retry_of_a_failed_event(stack, sql):
+    stack.deliver(event := updated(sub(plan="gold")))
+    removal, reply = race(
+        sql,
+        "audit_logs",
+        lambda: stack.admin("remove", organization_id=ORG),
+        lambda: stack.deliver(event),
+    )
+    assert (removal, reply.outcome) == ({"removed": ORG}, "unlinked")

@@ -95,6 +95,7 @@ def test_one_query_per_organization_in_a_request_and_no_memory_between_them(watc
         ({"organization_ids": [ORG] * 1001}, "organization_ids"),
         ({"organization_ids": [ORG], "organization_id": ORG}, "organization_id"),
         (ORG, "request"),
+        ({"\ud800": 1}, "request"),
     ],
 )
 def test_a_malformed_request_names_the_field(stack, request_, field):

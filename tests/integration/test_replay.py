@@ -105,3 +105,10 @@ def test_the_sweep_forgets_old_ids_and_bodies_in_batches_but_no_audit_row(
         {"event_ids": 0, "failed_events": 0},
     ]
     assert (len(audit()), round(metrics()["FailedEventSeconds"] / 86_400)) == (4, 29)
+
+
+def test_a_failure_recorded_while_its_retry_commits_is_cleared_by_the_sweep(stack, sql):
+    stack.deliver(event := updated(sub(plan="gold")))
+    sql("INSERT INTO processed_events VALUES (%s)", event["id"])
+    stack.admin("sweep")
+    assert stack.admin("failures")["count"] == 0

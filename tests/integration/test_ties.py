@@ -151,3 +151,10 @@ def test_of_several_subscriptions_the_best_shows_until_it_ends(stack, loser, win
 
     stack.deliver(deleted(winner, T0 + 5))
     assert row(stack, "subscription_id") == loser["id"]
+
+
+def test_one_on_which_stripe_fails_holds_up_no_other(stack, no_pauses):
+    guess(stack, "sub_A")
+    guess(stack, "sub_B")
+    stack.stripe.before_answer = lambda: 500 if "sub_A" in stack.stripe.calls[-1] else None
+    assert stack.admin("sweep")["confirmed"] == ["sub_B"]

@@ -16,7 +16,8 @@ def main() -> None:
 
     # Each of them unwinds like Ctrl-C, so that Postgres is stopped and scratch folders go.
     for stop_signal in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(stop_signal, _interrupt)
+        if stop_signal != signal.SIGHUP or signal.getsignal(stop_signal) != signal.SIG_IGN:  # nohup
+            signal.signal(stop_signal, _interrupt)
     try:
         app(prog_name="entitlements")
     except (ToolError, EntitlementsError) as error:

@@ -37,7 +37,10 @@ class Reader:
         }
 
     def _remember(self, rows: list[Row]) -> None:
+        allowed: dict[tuple[Any, ...], Row] = {}  # a batch has many rows, and few kinds
         for row in rows:
-            granted = row.pop("granted_plans") or ()
-            row |= access(row["plan"], row["status"], granted, self._catalog)
+            kind = (row["plan"], row["status"], tuple(row.pop("granted_plans") or ()))
+            if kind not in allowed:
+                allowed[kind] = access(*kind, self._catalog)
+            row |= allowed[kind]
             self._seen[row["organization_id"]] = row

@@ -1,6 +1,7 @@
 """Structured logs and CloudWatch metrics. Ids go in; bodies, names and secrets never do."""
 
 import logging
+import os
 import sys
 import time
 import traceback
@@ -19,6 +20,7 @@ from entitlements.errors import EntitlementsError
 from entitlements.settings import Settings
 
 NAMESPACE = "StripeEntitlements"
+SERVICE = "entitlements"  # when deployed, the name of the stack
 
 _STANDARD_ATTRIBUTES = vars(logging.makeLogRecord({})).keys()
 
@@ -39,7 +41,7 @@ class _Formatter(LambdaPowertoolsFormatter):
         return to_json(line, fallback=str).decode()
 
 
-logger = Logger(logger_formatter=_Formatter())
+logger = Logger(os.getenv("POWERTOOLS_SERVICE_NAME") or SERVICE, logger_formatter=_Formatter())
 
 # What no line shows need not be collected; these are the switches of the logging HOWTO.
 logging._srcfile = None
@@ -50,7 +52,7 @@ class Metrics:
     """Written to the log at once, under one dimension: `service`, the name of the stack."""
 
     def __init__(self, settings: Settings) -> None:
-        service = settings.get("POWERTOOLS_SERVICE_NAME") or "entitlements"
+        service = settings.get("POWERTOOLS_SERVICE_NAME") or SERVICE
         self._metrics = EphemeralMetrics(namespace=NAMESPACE, service=service)
         self._is_on = settings.get("POWERTOOLS_METRICS_DISABLED") not in ("1", "true")
         self._counts: dict[tuple[str, ...], CloudWatchEMFOutput] = {}

@@ -58,7 +58,7 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
 
     @app.get("/v1/prices")
     def prices() -> Json:
-        active = request.args.get("active", "true").lower() == "true"
+        active = request.args.get("active", "true") == "true"
         return _page([price for price in stripe.prices if price["active"] == active])
 
     @app.get("/v1/webhook_endpoints")

@@ -13,10 +13,12 @@ from entitlements.storage import subscriptions
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.writer import apply_fetched
 
+MOST_OUTAGES = 3  # then it is Stripe that is failing, not one subscription
+
 
 def confirm_ties(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
     """One that fails stays unconfirmed for the next sweep, and does not hold up the others."""
-    confirmed, problems = [], []
+    confirmed, problems, outages = [], [], 0
     for subscription_id in subscriptions.unconfirmed(runtime.db):
         try:
             if _confirm(runtime, subscription_id):
@@ -24,9 +26,8 @@ def confirm_ties(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
         except (StripeError, ProjectionError, ConfigurationError) as error:
             runtime.report(error, subscription_id=subscription_id)
             problems.append({"subscription_id": subscription_id, **error.as_json()})
-            if isinstance(error, StripeUnavailable | ConfigurationError):
-                break
-        if budget.is_spent:
+            outages += isinstance(error, StripeUnavailable | ConfigurationError)
+        if budget.is_spent or outages == MOST_OUTAGES:
             break
     return {"confirmed": confirmed, "problems": problems}
 

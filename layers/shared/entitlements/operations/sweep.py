@@ -20,6 +20,7 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
     for organization_id in links:
         settle_link(runtime, organization_id)
     ties = confirm_ties(runtime, budget)
+    failures.forget_processed(db)
     pruned = retention.prune(db)
 
     unconfirmed, unconfirmed_age = subscriptions.unconfirmed_backlog(db)

@@ -1,5 +1,7 @@
 """Rows as the read side needs them."""
 
+from pydantic_core import to_json
+
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
@@ -12,4 +14,4 @@ def one(db: Database, organization_id: str) -> Row | None:
 
 
 def many(db: Database, organization_ids: list[str]) -> list[Row]:
-    return db.rows(SQL["many"], ids=organization_ids)
+    return db.rows(SQL["many"], ids=to_json(organization_ids).decode())

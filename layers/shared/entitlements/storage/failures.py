@@ -36,6 +36,10 @@ def forget(db: Database, event_id: str) -> None:
     db.rows(SQL["forget"], id=event_id)
 
 
+def forget_processed(db: Database) -> None:
+    db.rows(SQL["forget_processed"])
+
+
 def backlog(db: Database) -> tuple[int, int]:
     """How many, and the age of the oldest in seconds."""
     (row,) = db.rows(SQL["backlog"])

@@ -26,6 +26,10 @@ WHERE (created_at, id) > (to_timestamp(%(created)s), %(id)s)
 ORDER BY created_at, id
 LIMIT 1
 
+-- name: forget_processed
+-- A failure can be recorded while another delivery of the same event is about to commit.
+DELETE FROM failed_events f USING processed_events p WHERE p.id = f.id
+
 -- name: forget
 DELETE FROM failed_events WHERE id = %(id)s
 
