@@ -1,0 +1,90 @@
+"""Each alarm and each graph watches a metric that the code really writes."""
+
+import json
+import re
+
+from entitlements_tools.simulator import objects
+from tests.support.command import ROOT
+from tests.support.stripe_events import T0, checkout, outcomes, sub, updated
+from tests.support.template import resources, template, variables
+
+MONITORING = "infra/monitoring.yaml"
+ALARMS = {
+    name: each["Properties"] for name, each in resources("CloudWatch::Alarm", MONITORING).items()
+}
+AWS_METRICS = {
+    ("AWS/ApiGateway", "5xx", "ApiId"),
+    ("AWS/Lambda", "Errors", "FunctionName"),
+    ("AWS/RDS", "FreeStorageSpace", "DBInstanceIdentifier"),
+}
+
+
+def watched_by(alarm):
+    several = [m["MetricStat"]["Metric"] for m in alarm.get("Metrics", []) if "MetricStat" in m]
+    return several or [alarm]
+
+
+def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(stack, capsys):
+    given = template()["Resources"]["Monitoring"]["Properties"]["Parameters"]["Service"]
+    assert given == variables("webhook")["POWERTOOLS_SERVICE_NAME"]
+    stack.environ |= {"POWERTOOLS_SERVICE_NAME": "my-stack", "EVENT_BUS_NAME": "bus"}
+    stack.admin("sweep")
+    stack.admin("reconcile", background=True)
+    first = updated(sub())
+    outcomes(
+        stack,
+        *(first, first, updated(sub(), T0 + 1), updated(sub(), T0 - 1)),
+        *(updated(sub(plan="gold"), T0 + 2), updated(sub(id="sub_B", customer="cus_2"))),
+        *(
+            checkout(stack, sub(customer="cus_2")),
+            objects.event("ping", {}, T0) | {"livemode": True},
+        ),
+    )
+    stack.deliver(first, "whsec_forged")
+
+    emitted = set()
+    for line in capsys.readouterr().out.splitlines():
+        document = json.loads(line)
+        (found,) = document["_aws"]["CloudWatchMetrics"]
+        ((dimension,),) = found["Dimensions"]
+        emitted |= {
+            (found["Namespace"], m["Name"], dimension, document[dimension])
+            for m in found["Metrics"]
+        }
+
+    wanted = set()
+    for metric in (metric for alarm in ALARMS.values() for metric in watched_by(alarm)):
+        (dimension,) = metric["Dimensions"]
+        key = (metric["Namespace"], metric["MetricName"], dimension["Name"])
+        if key not in AWS_METRICS:
+            assert dimension["Value"] == {"Ref": "Service"}
+            wanted.add((*key, "my-stack"))
+    body = template(MONITORING)["Resources"]["Dashboard"]["Properties"]["DashboardBody"]["Sub"]
+    for widget in json.loads(body.replace("${Service}", "my-stack"))["widgets"]:
+        wanted |= {tuple(m) for m in widget["properties"]["metrics"] if not m[0].startswith("AWS/")}
+    assert len(wanted) > 10
+    assert wanted <= emitted
+
+
+def test_the_function_alarm_names_the_functions_that_exist():
+    watched = {m["Dimensions"][0]["Value"]["Sub"] for m in watched_by(ALARMS["FunctionErrors"])}
+    deployed = {
+        each["Properties"]["FunctionName"]["Sub"].replace("AWS::StackName", "Service")
+        for name, each in resources("Serverless::Function").items()
+        if name != "MigrateFunction"  # its errors fail the deploy or the command
+    }
+    assert watched == deployed
+
+
+def test_the_schedules_send_requests_that_work(stack):
+    events = template()["Resources"]["AdminFunction"]["Properties"]["Events"]
+    sweep, nightly = (json.loads(each["Properties"]["Input"]) for each in events.values())
+    stack.stripe.put(sub(), T0)
+    assert stack.functions["admin"](sweep)["confirmed"] == []
+    assert stack.functions["admin"](nightly)["drifted"] == 1
+
+
+def test_each_alarm_notifies_and_has_an_entry_in_the_runbook():
+    assert all(alarm["AlarmActions"] == [{"Ref": "Topic"}] for alarm in ALARMS.values())
+    entries = re.findall(r"(?m)^### (\w+)$", (ROOT / "docs/runbook.md").read_text())
+    assert sorted(entries) == sorted(ALARMS)
