@@ -116,3 +116,12 @@ def test_the_read_function_needs_only_a_database_and_loads_no_library_that_it_ca
         env={"DATABASE_URL": database_url},
     )
     assert not {"stripe", "boto3", "pydantic"} & set(json.loads(output))
+
+
+def test_a_warm_function_survives_a_migration_that_adds_a_column(stack, sql):
+    before = stack.read(ORG), stack.functions["read"]({"organization_ids": [ORG]})
+    (view,) = sql("SELECT rtrim(pg_get_viewdef('entitlement_answers'), ';') AS query")
+    sql(
+        f"CREATE OR REPLACE VIEW entitlement_answers AS SELECT *, 1 AS new FROM ({view['query']}) v"
+    )
+    assert (stack.read(ORG), stack.functions["read"]({"organization_ids": [ORG]})) == before

@@ -32,24 +32,18 @@ class PlanMatch(NamedTuple):
 def subscription_to_entitlement(
     subscription: Subscription, catalog: Catalog, kept: PlanMatch | None = None
 ) -> Entitlement:
-    return project(subscription, catalog, kept)[0]
-
-
-def project(
-    subscription: Subscription, catalog: Catalog, kept: PlanMatch | None
-) -> tuple[Entitlement, PlanMatch]:
-    """The entitlement, and the match to pass as `kept` with this subscription's next state."""
+    """`kept` is the match of this subscription's previous state."""
     status = _STATUSES.get(subscription.status)
     if status is None:
         raise UnknownStatus(
             f"Subscription {subscription.id} has the status {subscription.status!r}, "
             "which this version does not know. Upgrade the service, then replay the event."
         )
-    item, match = _plan_item(subscription, catalog, kept)
+    item, match = plan_item(subscription, catalog, kept)
     period_end, cancel_at = subscription.period_end(item), subscription.cancel_at
     # In flexible billing mode the portal sets only `cancel_at`.
     ends_with_period = cancel_at is not None and cancel_at == period_end
-    entitlement = Entitlement(
+    return Entitlement(
         plan=match.plan,
         status=status,
         subscription_id=subscription.id,
@@ -58,10 +52,9 @@ def project(
         cancel_at=_time(cancel_at),
         seats=1 if item.quantity is None else item.quantity,
     )
-    return entitlement, match
 
 
-def _plan_item(
+def plan_item(
     subscription: Subscription, catalog: Catalog, kept: PlanMatch | None
 ) -> tuple[Item, PlanMatch]:
     matches = [

@@ -6,7 +6,7 @@ from pydantic import ConfigDict
 
 from entitlements.core.catalog import Catalog
 from entitlements.core.entitlement import Entitlement
-from entitlements.core.projection import PlanMatch, project
+from entitlements.core.projection import PlanMatch, plan_item, subscription_to_entitlement
 from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting, settle
 from entitlements.errors import ProjectionError
@@ -62,9 +62,10 @@ def projected(record: Record, catalog: Catalog) -> Projected:
     if record.subscription.has_ended:
         return Projected(replace(record, match=None))
     try:
-        entitlement, match = project(record.subscription, catalog, record.match)
+        entitlement = subscription_to_entitlement(record.subscription, catalog, record.match)
     except ProjectionError as error:
         return Projected(record, error=error)
+    _, match = plan_item(record.subscription, catalog, record.match)
     return Projected(record if match == record.match else replace(record, match=match), entitlement)
 
 
