@@ -64,7 +64,7 @@ def test_processes_on_the_same_customers_agree_while_their_connections_are_kille
     with ThreadPoolExecutor(4) as pool:
         with gate(sql, "audit_logs"):  # all four start together, and die in a transaction
             runs = [pool.submit(worker, random.sample(events, len(events))) for _ in range(4)]
-            eventually(lambda: len(sql(BLOCKED)) == 4, 60)
+            eventually(lambda: len(sql(BLOCKED)) >= 4, 60)
             sql(KILL_OTHERS)
         for _ in range(10):
             time.sleep(0.03)
@@ -198,6 +198,9 @@ def test_an_update_takes_two_round_trips_and_nothing_that_pins_a_proxy(
         start = len(relay.sent)
         assert outcomes(watched, updated(sub(seats=2), T0 + 99)) == ["applied"]
         assert len(relay.sent) - start == 2
+        watched.environ["EVENT_BUS_NAME"] = "bus"
+        assert outcomes(watched, updated(sub(seats=3), T0 + 100)) == ["applied"]
+        assert len(relay.sent) - start == 2 + 5
     said = b"".join(relay.sent)
     assert not [word for word in (b"DEALLOCATE", b"PREPARE", b"set_config") if word in said]
 

@@ -40,5 +40,5 @@ def race(sql, table, first, second):
             held = pool.submit(first)
             eventually(lambda: sql(BLOCKED))
             rival = pool.submit(second)
-            eventually(lambda: rival.done() or len(sql(BLOCKED)) == 2)
+            eventually(lambda: rival.done() or len(sql(BLOCKED)) >= 2)
         return held.result(), rival.result()

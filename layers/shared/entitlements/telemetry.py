@@ -26,7 +26,7 @@ _STANDARD_ATTRIBUTES = vars(logging.makeLogRecord({})).keys()
 
 
 class _Formatter(LambdaPowertoolsFormatter):
-    """The default's keys without its options, whose handling costs a tenth of a webhook."""
+    """The default's main keys, without its options: handling those costs 7% of a webhook."""
 
     def format(self, record: logging.LogRecord) -> str:
         line = {

@@ -48,6 +48,7 @@ class Postgres:
             self._initialize()
         elif (self._data / "postmaster.pid").exists():  # left by a run that was killed
             self._run("pg_ctl", "stop", "-D", self._data, "-m", "fast")
+        self.port = free_port(self.port)  # only now, so that nobody has time to take it
         options = [f"--{name}={value}" for name, value in self._settings.items()]
         with (self._folder / "log").open("wb") as log:
             self._process = subprocess.Popen(
@@ -108,7 +109,7 @@ def embedded_postgres(
         postgres = Postgres(
             _data_folder(folder) if folder else cleanup.enter_context(scratch_folder()),
             binaries or _bundled_binaries(cleanup),
-            free_port(preferred_port),
+            preferred_port,
             settings or {},
         )
         cleanup.callback(postgres.stop)
