@@ -1,20 +1,17 @@
 """From a new process to its first answer, and the most memory that it comes to use."""
 
 import os
-import ssl
 from collections import defaultdict
 from contextlib import contextmanager
 from statistics import median
 
 import boto3
-import trustme
 from moto.server import ThreadedMotoServer
 
 from entitlements_tools.simulator import objects
 from tests.benchmarks.arena import show
 from tests.benchmarks.payloads import signed, subscription, update
-from tests.support.deployment import deployment
-from tests.support.relay import relay_to
+from tests.support.deployment import deployment, tls_proxy
 from tests.support.stripe_events import SECRET, T0, updated
 
 ROUNDS = 15
@@ -28,16 +25,8 @@ def as_deployed(arena, name):
     server.start()
     aws = {key: value for key, value in os.environ.items() if key.startswith("AWS_")}
     aws["AWS_ENDPOINT_URL"] = "http://{}:{}".format(*server.get_host_and_port())
-    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    authority.issue_cert("127.0.0.1").configure_cert(tls)
-    authority.cert_pem.write_to_path(arena.folder / "ca.pem")
-    with relay_to(arena.postgres.url(name), tls) as proxy:
-        overrides = {
-            "DATABASE_PORT": str(proxy.server_address[1]),
-            "DATABASE_NAME": name,
-            "DATABASE_CA_FILE": str(arena.folder / "ca.pem"),
-            "STRIPE_API_BASE": arena.settings["STRIPE_API_BASE"],
-        }
+    with tls_proxy(arena.postgres, name, arena.folder) as overrides:
+        overrides["STRIPE_API_BASE"] = arena.settings["STRIPE_API_BASE"]
         secrets_manager = boto3.client("secretsmanager", endpoint_url=aws["AWS_ENDPOINT_URL"])
         deployed = deployment(arena.postgres, name, secrets_manager, overrides)
         owner = deployed.login("owner")["username"]

@@ -2,13 +2,16 @@
 
 import json
 import secrets
+import ssl
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import psycopg
+import trustme
 from flask import Flask, request
 
 from entitlements_tools.loopback import listen, serve
+from tests.support.relay import relay_to
 from tests.support.template import environment, template
 
 FUNCTIONS = ("webhook", "read", "register", "admin")
@@ -50,6 +53,20 @@ def deployment(postgres, database, secrets_manager, overrides):
         )
         connection.execute(f"ALTER DATABASE {database} OWNER TO owner_{suffix}")
     return Deployment(values, overrides, secrets_manager)
+
+
+@contextmanager
+def tls_proxy(postgres, database, folder):
+    """As in RDS Proxy, TLS ends in front of Postgres. Yields the variables that lead through it."""
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    with relay_to(postgres.url(database), tls) as proxy:
+        yield {
+            "DATABASE_PORT": str(proxy.server_address[1]),
+            "DATABASE_NAME": database,
+            "DATABASE_CA_FILE": str(folder / "ca.pem"),
+        }
 
 
 @contextmanager

@@ -3,15 +3,13 @@
 import threading
 import time
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import boto3
 from cachetools import LRUCache
-from pydantic import ValidationError
 
 from entitlements.core.answers import Answer, BatchAnswer
-from entitlements.core.model import Model
-from entitlements.core.problems import describe
+from entitlements.core.model import Shape, validated
 from entitlements.core.read_request import MOST_AT_ONCE
 from entitlements.errors import (
     CustomerConflict,
@@ -33,7 +31,6 @@ __all__ = [
     "ServiceUnavailable",
 ]
 
-Shape = TypeVar("Shape", bound=Model)
 
 # While an old answer can be served, a service that just failed is not waited for again so soon.
 _RETRY_AFTER_SECONDS = 5.0
@@ -146,8 +143,5 @@ class EntitlementsClient:
 
     def _call(self, function: str, request: dict[str, Any], shape: type[Shape]) -> Shape:
         name = f"{self._stack}-{function}"
-        try:
-            return shape.model_validate(invoke(self._lambda, name, request))
-        except ValidationError as error:
-            problem = describe(error, "answer")
-            raise ServiceUnavailable(f"{name} gave a malformed answer. {problem}") from None
+        answer, lead = invoke(self._lambda, name, request), f"{name} gave a malformed answer. "
+        return validated(shape, answer, ServiceUnavailable, lead, "answer")

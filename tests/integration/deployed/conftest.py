@@ -1,15 +1,12 @@
 """The functions as deployed: the template's variables, secrets in moto, their own roles, TLS."""
 
 import runpy
-import ssl
 
 import pytest
-import trustme
 
 from entitlements_tools.local.functions import Context, LocalFunction
 from entitlements_tools.paths import FUNCTIONS as FOLDER
-from tests.support.deployment import FUNCTIONS, deployment
-from tests.support.relay import relay_to
+from tests.support.deployment import FUNCTIONS, deployment, tls_proxy
 from tests.support.stripe_events import SECRET
 
 
@@ -24,17 +21,8 @@ def database_url(postgres, database):
 
 
 @pytest.fixture
-def deployed(postgres, database, database_url, aws, tmp_path):
-    """As in RDS Proxy, TLS ends in front of Postgres."""
-    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    authority.issue_cert("127.0.0.1").configure_cert(tls)
-    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-    with relay_to(database_url, tls) as proxy:
-        overrides = {
-            "DATABASE_PORT": str(proxy.server_address[1]),
-            "DATABASE_NAME": database,
-            "DATABASE_CA_FILE": str(tmp_path / "ca.pem"),
-        }
+def deployed(postgres, database, aws, tmp_path):
+    with tls_proxy(postgres, database, tmp_path) as overrides:
         yield deployment(postgres, database, aws("secretsmanager"), overrides)
 
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 from random import Random
 
+from entitlements_tools.simulator.objects import MONTH
+
 START = 1_790_000_000
-MONTH = 30 * 24 * 3600
 PLANS = ("pro", "team")
 
 _NEXT_STATUSES = {

@@ -1,19 +1,16 @@
 """A place in long work, as text that a caller hands back."""
 
 import base64
-from typing import TypeVar
 
-from entitlements.core.model import Model
+from entitlements.core.model import Model, Shape
 from entitlements.errors import InvalidRequest
-
-Place = TypeVar("Place", bound=Model)
 
 
 def to_cursor(place: Model) -> str:
     return base64.urlsafe_b64encode(place.model_dump_json().encode()).decode()
 
 
-def from_cursor(shape: type[Place], cursor: str) -> Place:
+def from_cursor(shape: type[Shape], cursor: str) -> Shape:
     try:
         return shape.model_validate_json(base64.urlsafe_b64decode(cursor))
     except ValueError:

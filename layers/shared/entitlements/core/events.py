@@ -4,13 +4,12 @@ import builtins
 import json
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import from_json
 
-from entitlements.core.model import Model
-from entitlements.core.problems import describe
+from entitlements.core.model import Model, Shape, validated
 from entitlements.core.shapes import (
     CheckoutSession,
     CustomersObject,
@@ -20,8 +19,6 @@ from entitlements.core.shapes import (
     Token,
 )
 from entitlements.errors import InvalidPayload
-
-Shape = TypeVar("Shape", bound=Model)
 
 
 class _Envelope(Model):
@@ -60,7 +57,9 @@ class Event:
 
     def _object(self, shape: builtins.type[Shape]) -> Shape:
         found = self.data.get("object") if isinstance(self.data, dict) else None
-        return _validate(shape, found, f"The data.object of {self.id}")
+        return validated(
+            shape, found, InvalidPayload, f"The data.object of {self.id} is malformed. "
+        )
 
 
 def parse_event(body: str) -> Event:
@@ -70,17 +69,10 @@ def parse_event(body: str) -> Event:
             "This is a thin event, which carries no subscription. "
             "Send events from a snapshot destination instead."
         )
-    envelope = _validate(_Envelope, document, "The event")
+    envelope = validated(_Envelope, document, InvalidPayload, "The event is malformed. ")
     return Event(
         envelope.id, envelope.type, envelope.created, envelope.livemode, document.get("data")
     )
-
-
-def _validate(shape: type[Shape], document: Any, what: str) -> Shape:
-    try:
-        return shape.model_validate(document)
-    except ValidationError as error:
-        raise InvalidPayload(f"{what} is malformed. {describe(error, 'it')}") from None
 
 
 def _load(body: str) -> Any:

@@ -1,9 +1,12 @@
 """The base of our pydantic models."""
 
 from datetime import UTC, datetime
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, ValidationError
+
+from entitlements.core.problems import describe
+from entitlements.errors import EntitlementsError
 
 
 class Model(BaseModel):
@@ -17,6 +20,23 @@ class ClosedModel(Model):
     """For what people write, where an unknown key is a misspelling."""
 
     model_config = ConfigDict(extra="forbid")
+
+
+Shape = TypeVar("Shape", bound=Model)
+
+
+def validated(
+    shape: type[Shape],
+    document: Any,
+    failure: type[EntitlementsError],
+    lead: str,
+    whole: str = "it",
+) -> Shape:
+    """Or raise `failure`: `lead`, then each wrong field. `whole` names the document itself."""
+    try:
+        return shape.model_validate(document)
+    except ValidationError as error:
+        raise failure(lead + describe(error, whole)) from None
 
 
 def _in_utc(moment: datetime) -> datetime:

@@ -3,10 +3,9 @@
 import re
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, Field, StrictBool, ValidationError
+from pydantic import AfterValidator, Field, StrictBool
 
-from entitlements.core.model import ClosedModel
-from entitlements.core.problems import describe
+from entitlements.core.model import ClosedModel, validated
 from entitlements.core.read_request import LINE
 from entitlements.errors import InvalidRequest
 
@@ -38,7 +37,4 @@ class Registration(ClosedModel):
 
 
 def parse_request(shape: type[Request], document: Any) -> Request:
-    try:
-        return shape.model_validate(document)
-    except ValidationError as error:
-        raise InvalidRequest(describe(error, "request")) from None
+    return validated(shape, document, InvalidRequest, "", "request")

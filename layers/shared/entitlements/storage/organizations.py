@@ -11,8 +11,7 @@ SQL = queries_beside(__file__)
 def lock(db: Database, organization_id: str, new_customer_id: str | None = None) -> None:
     """Lock the organization, its customer and the one that it is to get."""
     db.call(SQL["lock"], id=organization_id)
-    customer_id = links(db, [organization_id], []).get(organization_id)
-    for each in sorted(filter(None, {customer_id, new_customer_id})):
+    for each in sorted(filter(None, {customer_of(db, organization_id), new_customer_id})):
         db.rows(SQL["lock_customer"], id=each)
 
 
@@ -27,6 +26,10 @@ def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, st
     """The customer of each organization that has one of these ids or one of these customers."""
     rows = db.rows(SQL["links"], ids=ids, customer_ids=customer_ids)
     return {row["id"]: row["stripe_customer_id"] for row in rows}
+
+
+def customer_of(db: Database, organization_id: str) -> str | None:
+    return links(db, [organization_id], []).get(organization_id)
 
 
 def owner_of(db: Database, customer_id: str) -> str | None:

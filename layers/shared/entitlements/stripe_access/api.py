@@ -4,18 +4,14 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from email.utils import parsedate_to_datetime
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import stripe
-from pydantic import ValidationError
 
-from entitlements.core.model import Model
-from entitlements.core.problems import describe
+from entitlements.core.model import Model, Shape, validated
 from entitlements.core.shapes import Items, Subscription
 from entitlements.errors import StripeError, StripeUnavailable
-
-Shape = TypeVar("Shape", bound=Model)
 
 PAGE_SIZE = 100  # Stripe's largest
 # Checkout holds the buyer for up to 10 s while we answer; a page of 100 can take Stripe longer.
@@ -145,10 +141,7 @@ def _time_before(date: str | None, started: float) -> int | None:
 
 
 def _shaped(shape: type[Shape], document: Any) -> Shape:
-    try:
-        return shape.model_validate(document)
-    except ValidationError as error:
-        raise StripeError(f"Stripe's answer is malformed. {describe(error, 'it')}") from None
+    return validated(shape, document, StripeError, "Stripe's answer is malformed. ")
 
 
 def _translated(status: int | None, path: str) -> StripeError:

@@ -23,7 +23,8 @@ def verify(raw: bytes, header: str | None, secrets: Callable[[bool], list[str]])
     except UnicodeDecodeError:
         raise InvalidPayload("The body is not UTF-8.") from None
 
-    secret = _signer(body, header, known) or _signer(body, header, secrets(True))
+    secret = _signer(body, header, known)
+    secret = secret or _signer(body, header, [new for new in secrets(True) if new not in known])
     if secret is None:
         raise InvalidSignature("The signature matches none of this endpoint's signing secrets.")
     now = int(time.time())
