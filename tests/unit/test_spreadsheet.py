@@ -67,6 +67,8 @@ def test_a_bad_line_is_reported_by_number(read, line, problem):
         ("org,customer\n", "no organizations"),
         ("org,customer,org\n1,cus_A,2", ":1: two columns"),
         ('org,customer\n1,cus_A\n"2,cus_B\n3,cus_C', ":3: this is not CSV"),
+        (PLAIN.encode("utf-16")[:-1], "line 3 is not Unicode"),
+        (PLAIN.encode("utf-16-le")[:-1], "line 3 is not Unicode"),
         (b"PK\x03\x04...", "Save its sheet as CSV"),
     ],
 )

@@ -71,7 +71,9 @@ def _text(path: Path) -> str:
         raise ToolError(f"{path} is a workbook. Save its sheet as CSV.")
     try:
         return decode(raw)
-    except ValueError:
+    except ValueError as error:
+        if b"\0" in raw:  # damaged UTF-16, which no code page explains
+            raise ToolError(f"{path}: {error}.") from None
         # Some code page. That is harmless in other columns; an id with such a byte is reported.
         return decode(re.sub(rb"[\x80-\xff]", "\ufffd".encode(), raw.removeprefix(b"\xef\xbb\xbf")))
 
