@@ -6,7 +6,7 @@ import time
 import pytest
 
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
-from entitlements_tools.local.gateway import sign
+from entitlements_tools.local.gateway import Reply, gateway_event, sign
 from tests.support.stripe_events import SECRET, sub, updated
 
 BODY = json.dumps(updated(sub()))
@@ -44,6 +44,11 @@ def test_any_of_our_secrets_may_match_any_of_the_headers_signatures(make_stack):
     during_a_roll = sign(BODY, SECRET).replace(",", ",v1=0123,")
     for signature in (sign(BODY, "whsec_old"), during_a_roll):
         assert stack.post(BODY, signature).outcome == GOT_THROUGH
+
+
+def test_the_header_is_found_as_sam_local_spells_it(make_stack):
+    event = gateway_event(BODY, None) | {"headers": {"Stripe-Signature": sign(BODY, SECRET)}}
+    assert Reply.of(make_stack().functions["webhook"](event)).outcome == GOT_THROUGH
 
 
 def test_the_sample_secret_also_expires(make_stack):
