@@ -20,6 +20,7 @@ from entitlements_tools.local.postgres import OWNER, embedded_postgres
 from entitlements_tools.local.stack import local_stack
 from entitlements_tools.loopback import listen, serve
 from tests.support.offline import FAKE_AWS
+from tests.support.released import check_out
 from tests.support.stripe_events import CUSTOMER, ORG, SECRET
 
 settings.register_profile(
@@ -204,3 +205,9 @@ def url(stack):
     """The routes of `entitlements dev`, in front of `stack`."""
     with serve(dev_app(stack, Director(stack)), listen(0)) as url:
         yield url
+
+
+@pytest.fixture(scope="session")
+def released_tree(tmp_path_factory):
+    """A folder with the files of the last release."""
+    return check_out(tmp_path_factory.mktemp("released"))

@@ -1,0 +1,124 @@
+"""A program or script that was written against the release keeps working."""
+
+import json
+import shutil
+import subprocess
+
+import griffe
+import pytest
+
+from tests.support.command import ROOT
+from tests.support.released import python_of
+from tests.support.stripe_events import sub, updated
+from tests.support.template import template
+
+# griffe reports any change to a constant. These only gained members, which breaks no caller.
+WIDENED = set()
+
+LIST_THE_COMMAND_LINE = """
+import json, typer
+from entitlements_tools.cli.app import app
+
+found = []
+for name, command in typer.main.get_command(app).commands.items():
+    arguments = [each for each in command.params if each.param_type_name == "argument"]
+    options = [each for each in command.params if each not in arguments]
+    required = " ".join(each.opts[0] for each in command.params if each.required)
+    found += [f"{name} requires [{required}]"]
+    found += [f"{name} {place} {each.name}" for place, each in enumerate(arguments)]
+    found += [f"{name} {flag}" for each in options for flag in each.opts]
+print(json.dumps(found))
+"""
+
+USE_THE_CLIENT = """
+import sys
+from entitlements import client as module
+
+assert module.__file__.startswith(sys.argv[2])
+client = module.EntitlementsClient(endpoint_url=sys.argv[1])
+assert client.get("org_1").allows("sso") and client.get("org_1").limits["projects"] == 200
+assert client.register("org_2", "cus_2").plan == "free"
+assert client.get_many(["org_1", "org_2", "nobody"]).missing == ["nobody"]
+for error, call in {
+    module.EntitlementNotFound: lambda: client.get("nobody"),
+    module.CustomerConflict: lambda: client.register("org_3", "cus_2"),
+    module.InvalidRequest: lambda: client.get(""),
+}.items():
+    try:
+        call()
+    except error:
+        print(error.__name__)
+"""
+
+READ_A_CHANGE_EVENT = """
+import sys
+from entitlements.core.answers import EntitlementChanged
+
+print(EntitlementChanged.model_validate_json(sys.argv[1]).after.effective_plan)
+"""
+
+
+def output_of(tree, program, *arguments):
+    return subprocess.check_output(**python_of(tree, "-c", program, *arguments))
+
+
+def breaks(old_tree, new_tree):
+    old, new = (
+        griffe.load("entitlements", search_paths=[tree / "layers/shared"], allow_inspection=False)
+        for tree in (old_tree, new_tree)
+    )
+    return [
+        f"{each.obj.path}: {each.kind.value}"
+        for each in griffe.find_breaking_changes(old, new)
+        if not each.obj.path.startswith("entitlements.storage")
+        and not (
+            each.obj.path in WIDENED and isinstance(each, griffe.AttributeChangedValueBreakage)
+        )
+    ]
+
+
+def test_no_public_name_or_argument_of_the_package_is_gone(released_tree):
+    assert breaks(released_tree, ROOT) == []
+
+
+def test_a_renamed_argument_would_be_noticed(released_tree, tmp_path):
+    shutil.copytree(released_tree / "layers", tmp_path / "layers")
+    client = tmp_path / "layers/shared/entitlements/client.py"
+    client.write_text(client.read_text().replace("max_size", "capacity"))
+    assert "EntitlementsClient.__init__" in "".join(breaks(released_tree, tmp_path))
+
+
+def test_no_command_or_flag_is_gone_and_none_needs_more(released_tree):
+    old, new = (set(json.loads(output_of(t, LIST_THE_COMMAND_LINE))) for t in (released_tree, ROOT))
+    assert {"reconcile --dry-run", "grant 1 plan"} <= old
+    assert old - new == set()
+
+
+def test_no_template_parameter_value_or_output_is_gone(released_tree):
+    old, new = template(released_tree / "template.yaml"), template()
+    assert old["Outputs"].keys() - new["Outputs"].keys() == set()
+    for name, was in old["Parameters"].items():
+        values = new["Parameters"][name].get("AllowedValues")
+        assert values is None or set(was["AllowedValues"]) <= set(values)
+    assert all("Default" in each for each in new["Parameters"].values())
+
+
+@pytest.mark.parametrize("name", ["admin-request", "register-request"])
+def test_no_request_has_lost_a_field_or_needs_a_new_one(released_tree, name):
+    def shapes(tree):
+        schema = json.loads((tree / f"docs/schemas/{name}.json").read_text())
+        return schema.get("$defs") or {name: schema}
+
+    new = shapes(ROOT)
+    for title, was in shapes(released_tree).items():
+        assert was["properties"].keys() <= new[title]["properties"].keys()
+        assert set(new[title]["required"]) <= set(was["required"])
+
+
+def test_the_released_client_works_against_todays_functions(released_tree, stack, url, sql):
+    stack.environ["EVENT_BUS_NAME"] = "bus"
+    stack.deliver(updated(sub(plan="team")))
+    raised = output_of(released_tree, USE_THE_CLIENT, url, released_tree).split()
+    assert raised == ["EntitlementNotFound", "CustomerConflict", "InvalidRequest"]
+    (change,) = sql("SELECT detail::text FROM outbox")
+    assert output_of(released_tree, READ_A_CHANGE_EVENT, change["detail"]) == "team\n"

@@ -1,0 +1,62 @@
+"""The last release, taken from git history and run in processes of its own."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from entitlements_tools.local.stack import Stack
+from tests.support.command import ROOT
+
+COMMIT = "7163625"
+
+
+def check_out(folder):
+    """Skips the test if the commit is not there, unless HISTORY_REQUIRED is set."""
+    try:
+        archive = subprocess.check_output(
+            ["git", "archive", COMMIT], cwd=ROOT, stderr=subprocess.PIPE
+        )
+    except (OSError, subprocess.CalledProcessError):
+        give_up = pytest.fail if os.getenv("HISTORY_REQUIRED") else pytest.skip
+        give_up(f"This needs git and the released commit {COMMIT}. Use a full clone.")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def python_of(tree, *arguments):
+    """The arguments of `subprocess.run` for a Python that imports the code in `tree`."""
+    path = os.pathsep.join(str(tree / folder) for folder in ("layers/shared", "tools"))
+    return {
+        "args": [sys.executable, *map(str, arguments)],
+        "env": os.environ | {"PYTHONPATH": path},
+        "cwd": tree,
+        "text": True,
+    }
+
+
+@contextmanager
+def released_stack(tree, environ, environments=None):
+    """A stack of the released functions. `environments` has a function's own settings, if any."""
+    command = python_of(tree, Path(__file__).with_name("released_functions.py"))
+    with subprocess.Popen(**command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline().startswith(str(tree)), "this is not the released code"
+
+        def call(name, event):
+            settings = (environments or {}).get(name, environ)
+            print(json.dumps([name, settings, event]), file=process.stdin, flush=True)
+            reply = json.loads(process.stdout.readline())
+            assert "raised" not in reply, reply["raised"]
+            return reply["answer"]
+
+        stack = Stack(environ)
+        stack.functions = {name: partial(call, name) for name in (*stack.functions, "migrate")}
+        yield stack
