@@ -129,7 +129,7 @@ def test_a_commit_whose_answer_is_lost_is_a_5xx_and_then_a_duplicate(
 ):
     event = updated(sub())
     with relay_to(database_url) as relay:
-        relay.on_answer = lambda data: None if b"COMMIT" in data else data
+        relay.on_answer = lambda data: None if b"saved" in data else data
         assert make_stack(DATABASE_URL=relay.url).deliver(event).status == 503
     assert outcomes(stack, event) == ["duplicate"]
     assert (row(stack, "plan"), len(audit()), sql("SELECT FROM failed_events")) == ("pro", 1, [])
@@ -139,9 +139,10 @@ def test_a_database_that_goes_silent_is_a_5xx(stack, make_stack, database_url, m
     monkeypatch.setitem(database.Database.__init__.__kwdefaults__, "answer_seconds", 0.3)
     event = updated(sub())
     with relay_to(database_url) as relay:
-        relay.on_answer = lambda data: b"" if b"open_account" in data else data
+        relay.on_answer = lambda data: b"" if b"saved" in data else data
         assert make_stack(DATABASE_URL=relay.url).deliver(event).status == 503
-    assert outcomes(stack, event) == ["applied"]
+    assert b"".join(relay.sent).count(b"commit_change") == 1
+    assert outcomes(stack, event) == ["duplicate"]
 
 
 def test_a_lock_that_is_never_released_is_a_5xx(stack, database_url):
@@ -188,29 +189,28 @@ def test_subscription_events_work_while_stripes_api_is_down(stack, make_stack):
     assert outcomes(down, checkout(down, sub())) == ["stripe_unavailable"]
 
 
+@pytest.mark.parametrize("bus", ["", "bus"])
 def test_an_update_takes_two_round_trips_and_nothing_that_pins_a_proxy(
-    stack, make_stack, database_url
+    stack, make_stack, database_url, bus
 ):
     with relay_to(database_url) as relay:
-        watched = make_stack(DATABASE_URL=relay.url)
+        watched = make_stack(DATABASE_URL=relay.url, EVENT_BUS_NAME=bus)
         for second in range(10):
             watched.deliver(updated(sub(plan="gold" if second == 8 else "pro"), T0 + second))
         start = len(relay.sent)
         assert outcomes(watched, updated(sub(seats=2), T0 + 99)) == ["applied"]
         assert len(relay.sent) - start == 2
-        watched.environ["EVENT_BUS_NAME"] = "bus"
-        assert outcomes(watched, updated(sub(seats=3), T0 + 100)) == ["applied"]
-        assert len(relay.sent) - start == 2 + 5
     said = b"".join(relay.sent)
     assert not [word for word in (b"DEALLOCATE", b"PREPARE", b"set_config") if word in said]
 
 
-def test_a_change_too_large_for_one_message_goes_as_parameters(stack, make_stack, database_url):
+def test_values_go_as_parameters_and_never_in_a_statements_text(stack, sql):
     items = [item(f"it's\\{n}" + "x" * 200) for n in range(19)]
-    with relay_to(database_url) as relay:
-        watched = make_stack(DATABASE_URL=relay.url)
-        events = [updated(sub(items=[item("pro", seats), *items])) for seats in (1, 2)]
-        assert outcomes(watched, *events) == ["applied"] * 2
-    assert max(len(message) for message in relay.sent) > 16_000
-    assert max(len(message) for message in relay.sent if message.startswith(b"Q")) < 16_000
+    events = [updated(sub(items=[item("pro", seats), *items])) for seats in (1, 2)]
+    assert outcomes(stack, *events) == ["applied"] * 2
+    last = sql(
+        "SELECT query FROM pg_stat_activity WHERE datname = current_database() "
+        "AND starts_with(query, 'SELECT commit_change')"
+    )
+    assert [each["query"].count("'") for each in last] == [0]
     assert row(stack, "seats") == 2

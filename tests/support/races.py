@@ -21,7 +21,8 @@ def eventually(condition, seconds=30):
 def gate(sql, table):
     """While this is open, whoever has written to `table` waits, uncommitted."""
     sql(f"""
-        CREATE FUNCTION wait_at_gate() RETURNS trigger LANGUAGE plpgsql SET lock_timeout = 0 AS $$
+        CREATE OR REPLACE FUNCTION wait_at_gate() RETURNS trigger
+        LANGUAGE plpgsql SET lock_timeout = 0 AS $$
         BEGIN PERFORM pg_advisory_xact_lock_shared(7); RETURN NULL; END $$;
         CREATE TRIGGER gate AFTER INSERT OR UPDATE ON {table}
         FOR EACH ROW EXECUTE FUNCTION wait_at_gate();

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class Runtime:
     def __init__(self, *, only_reads: bool = False) -> None:
         self.settings = Settings(os.environ)
-        self._only_reads = only_reads
+        self._prepares_statements = only_reads
 
     def report(self, error: Exception, **fields: Any) -> None:
         from entitlements.telemetry import log_failure
@@ -32,7 +32,7 @@ class Runtime:
 
     @cached_property
     def db(self) -> Database:
-        return Database(self.secrets.database, prepare=self._only_reads)
+        return Database(self.secrets.database, prepare=self._prepares_statements)
 
     @cached_property
     def metrics(self) -> "Metrics":

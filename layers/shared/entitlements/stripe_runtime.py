@@ -10,6 +10,7 @@ class StripeRuntime(Runtime):
     def __init__(self, *, patient: bool = False) -> None:
         super().__init__()
         self._patient = patient
+        self._prepares_statements = not patient  # the webhook, which seldom needs a transaction
 
     @cached_property
     def stripe(self) -> StripeApi:

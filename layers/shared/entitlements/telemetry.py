@@ -43,10 +43,6 @@ class _Formatter(LambdaPowertoolsFormatter):
 
 logger = Logger(os.getenv("POWERTOOLS_SERVICE_NAME") or SERVICE, logger_formatter=_Formatter())
 
-# What no line shows need not be collected; these are the switches of the logging HOWTO.
-logging._srcfile = None
-logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
-
 
 class Metrics:
     """Written to the log at once, under one dimension: `service`, the name of the stack."""

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from entitlements.core.catalog import Catalog
-from entitlements.core.choice import choose
+from entitlements.core.changes import derive
 from entitlements.core.entitlement import Entitlement
 from entitlements.core.records import Account, Projected, after_fetch, projected
 from entitlements.core.shapes import Subscription
@@ -36,7 +36,7 @@ def compare(account: Account, subscription: Subscription, catalog: Catalog) -> D
     changes = _changes(was, _facts(fresh))
     row: Changes = {}
     if account.entitlement:
-        derived = choose(account.with_this(fresh, catalog), catalog)
+        derived = derive(account, account.with_this(fresh, catalog), catalog)
         row = _changes(_columns(account.entitlement), _columns(derived))
     unseen = stored is None or (
         not subscription.has_ended

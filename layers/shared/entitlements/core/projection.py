@@ -33,6 +33,13 @@ def subscription_to_entitlement(
     subscription: Subscription, catalog: Catalog, kept: PlanMatch | None = None
 ) -> Entitlement:
     """`kept` is the match of this subscription's previous state."""
+    return project(subscription, catalog, kept)[0]
+
+
+def project(
+    subscription: Subscription, catalog: Catalog, kept: PlanMatch | None
+) -> tuple[Entitlement, PlanMatch]:
+    """The subscription's entitlement, and the match that gave it its plan."""
     status = _STATUSES.get(subscription.status)
     if status is None:
         raise UnknownStatus(
@@ -43,7 +50,7 @@ def subscription_to_entitlement(
     period_end, cancel_at = subscription.period_end(item), subscription.cancel_at
     # In flexible billing mode the portal sets only `cancel_at`.
     ends_with_period = cancel_at is not None and cancel_at == period_end
-    return Entitlement(
+    entitlement = Entitlement(
         plan=match.plan,
         status=status,
         subscription_id=subscription.id,
@@ -52,6 +59,7 @@ def subscription_to_entitlement(
         cancel_at=_time(cancel_at),
         seats=1 if item.quantity is None else item.quantity,
     )
+    return entitlement, match
 
 
 def plan_item(

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 from pydantic import ConfigDict
 
+from entitlements.core.answers import RunningGrant
 from entitlements.core.catalog import Catalog
 from entitlements.core.entitlement import Entitlement
-from entitlements.core.projection import PlanMatch, plan_item, subscription_to_entitlement
+from entitlements.core.projection import PlanMatch, project
 from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting, settle
 from entitlements.errors import ProjectionError
@@ -31,6 +32,10 @@ class Record:
     def written_after(self, revision: int) -> bool:
         return (self.revision or 0) > revision
 
+    def as_stale(self) -> "Record":
+        """A copy that the ordering guard refuses: it is no newer, and names no revision."""
+        return replace(self, revision=None)
+
 
 @dataclass(frozen=True)
 class Projected:
@@ -48,6 +53,8 @@ class Account:
     organization_id: str | None  # None, like the entitlement, until the customer is linked
     entitlement: Entitlement | None
     records: list[Record]
+    row_version: str | None = None  # changes with every write to the row
+    grants: list[RunningGrant] | None = None  # read only if the change is to be announced
 
     def record(self, subscription_id: str) -> Record | None:
         return next((r for r in self.records if r.subscription.id == subscription_id), None)
@@ -62,10 +69,9 @@ def projected(record: Record, catalog: Catalog) -> Projected:
     if record.subscription.has_ended:
         return Projected(replace(record, match=None))
     try:
-        entitlement = subscription_to_entitlement(record.subscription, catalog, record.match)
+        entitlement, match = project(record.subscription, catalog, record.match)
     except ProjectionError as error:
         return Projected(record, error=error)
-    _, match = plan_item(record.subscription, catalog, record.match)
     return Projected(record if match == record.match else replace(record, match=match), entitlement)
 
 

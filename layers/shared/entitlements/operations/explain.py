@@ -16,7 +16,7 @@ def explain(runtime: Runtime, organization_id: str) -> dict[str, Any]:
     db, catalog = runtime.db, runtime.catalog
     row = Reader(db, catalog).get_entitlement(organization_id)
     customer_id = organizations.customer_of(db, organization_id)
-    records = accounts.peek(db, {customer_id})[customer_id].records if customer_id else []
+    records = accounts.of_organization(db, organization_id).records
     records.sort(key=lambda r: (r.subscription.created, r.subscription.id), reverse=True)
     candidates = [projected(record, catalog) for record in records]
     subscriptions = [

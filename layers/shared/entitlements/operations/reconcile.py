@@ -82,11 +82,18 @@ def reconcile(runtime: StripeRuntime, request: Reconcile, budget: Budget) -> dic
 
 
 def _check_page(runtime: StripeRuntime, page: Page, revision: int, report: Report) -> None:
-    found = accounts.peek(runtime.db, {each.customer for each in page.subscriptions})
+    found = accounts.read_many(runtime.db, page.subscriptions)
     failures: dict[str, EntitlementsError] = dict(page.unreadable)
     for subscription in page.subscriptions:
         try:
-            _check(runtime, found[subscription.customer], subscription, page.at, revision, report)
+            _check(
+                runtime,
+                accounts.parse(found[subscription.id]),
+                subscription,
+                page.at,
+                revision,
+                report,
+            )
         except (ProjectionError, EndedHere) as error:
             failures[subscription.id] = error
     for subscription_id, failure in failures.items():

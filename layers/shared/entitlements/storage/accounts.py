@@ -1,62 +1,91 @@
 """A customer's subscriptions and its organization's row, as the write path loads and saves them."""
 
+from typing import Any, Literal
+
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
 from entitlements.core.audit import AuditEntry
-from entitlements.core.records import Account, Record
+from entitlements.core.changes import Change
+from entitlements.core.records import Account
+from entitlements.core.shapes import Subscription
 from entitlements.errors import EntitlementNotFound
+from entitlements.storage.connection import Frequent
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
+_READ, _READ_WITH_GRANTS = Frequent(SQL["read"]), Frequent(SQL["read_with_grants"])
+_COMMIT = Frequent(SQL["commit"])
 
+Written = Literal["saved", "stale", "duplicate"]
 
 _ACCOUNT = TypeAdapter(Account)
 
 
-def claim_and_open(db: Database, customer_id: str, event_id: str) -> Account | None:
-    """Claim the event, then lock and load the customer. None if it was claimed before."""
-    found = db.call(SQL["open"], customer_id=customer_id, event_id=event_id)
-    return None if found is None else _ACCOUNT.validate_json(found)
+def read(db: Database, subscription: Subscription, *, with_grants: bool) -> Account:
+    """The account that this subscription belongs to. It takes no lock."""
+    query = _READ_WITH_GRANTS if with_grants else _READ
+    (row,) = db.read(query, customer_id=subscription.customer, subscription_id=subscription.id)
+    return parse(row["account"])
 
 
-def open_customer(db: Database, customer_id: str) -> Account:
-    return _ACCOUNT.validate_json(str(db.call(SQL["open"], customer_id=customer_id, event_id=None)))
+def read_many(db: Database, subscriptions: list[Subscription]) -> dict[str, str]:
+    """Each subscription's account by its id. Call `parse` on each: one may be damaged."""
+    rows = db.read(
+        SQL["read_many"],
+        customer_ids=[each.customer for each in subscriptions],
+        subscription_ids=[each.id for each in subscriptions],
+    )
+    return {row["subscription_id"]: row["account"] for row in rows}
+
+
+def parse(text: str) -> Account:
+    return _ACCOUNT.validate_json(text)
+
+
+def commit(db: Database, account: Account, change: Change, event_id: str | None) -> Written:
+    """Claim, lock and write in one statement. Raises WriteConflict if `account` is out of date."""
+    running = [record for record in account.records if not record.subscription.has_ended]
+    written: Written = db.value(
+        _COMMIT,
+        customer_id=change.record.subscription.customer,
+        event_id=event_id,
+        row_version=account.row_version,
+        revisions=_json(sorted(record.revision or 0 for record in running)),
+        change=_change_json(change),
+    )
+    return written
+
+
+def lock(db: Database, customer_id: str, event_id: str | None) -> bool:
+    """Claim the event and lock the customer. False if the event was claimed before."""
+    (row,) = db.rows(SQL["lock"], customer_id=customer_id, event_id=event_id)
+    return not row["is_duplicate"]
+
+
+def write(db: Database, change: Change) -> Written:
+    """The caller's transaction holds the customer's lock."""
+    written: Written = db.value(SQL["write"], change=_change_json(change))
+    return written
+
+
+def of_organization(db: Database, organization_id: str) -> Account:
+    """With all of its subscriptions, ended ones too."""
+    found = db.value(SQL["of_organization"], organization_id=organization_id)
+    if found is None:
+        raise EntitlementNotFound.of(organization_id)
+    return parse(found)
 
 
 def open_organization(db: Database, organization_id: str) -> Account:
-    found = db.value(SQL["open_organization"], organization_id=organization_id)
-    if found is None:
-        raise EntitlementNotFound.of(organization_id)
-    return _ACCOUNT.validate_json(found)
-
-
-def peek(db: Database, customer_ids: set[str]) -> dict[str, Account]:
-    rows = db.rows(SQL["peek"], customer_ids=list(customer_ids))
-    return {row["customer_id"]: _ACCOUNT.validate_json(row["account"]) for row in rows}
-
-
-def save(
-    db: Database,
-    record: Record,
-    organization_id: str | None,
-    audit: AuditEntry | None,
-    *,
-    then_commit: bool,
-) -> int | None:
-    """None if the guard refused the record. Otherwise the audit row's id, or 0 without one."""
-    saved = db.call(
-        SQL["save"],
-        then_commit=then_commit,
-        record=_json(record),
-        organization_id=organization_id,
-        audit=_json(audit),
-    )
-    return None if saved is None else int(saved)
+    """Lock the row, then read. The caller holds the locks of the organization and its customer."""
+    db.rows(SQL["lock_row"], organization_id=organization_id)
+    return of_organization(db, organization_id)
 
 
 def save_entitlement(db: Database, account: Account, audit: AuditEntry | None) -> int | None:
+    """Returns the id of the audit row, if there is one."""
     audit_id: int | None = db.value(
         SQL["save_entitlement"],
         organization_id=account.organization_id,
@@ -72,9 +101,13 @@ def append_audit(db: Database, organization_id: str, audit: AuditEntry) -> int:
 
 def before_checkout(db: Database, customer_id: str, event_id: str) -> tuple[bool, str | None]:
     """Whether the event was processed, and the customer's organization."""
-    (row,) = db.rows(SQL["before_checkout"], customer_id=customer_id, event_id=event_id)
+    (row,) = db.read(SQL["before_checkout"], customer_id=customer_id, event_id=event_id)
     return row["processed"], row["organization_id"]
 
 
-def _json(value: Record | AuditEntry | None) -> str | None:
+def _change_json(change: Change) -> str:
+    return to_json(change, exclude={"error"}).decode()
+
+
+def _json(value: Any) -> str | None:
     return None if value is None else to_json(value).decode()

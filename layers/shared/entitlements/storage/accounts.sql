@@ -1,8 +1,27 @@
--- name: open
-SELECT open_account(%(customer_id)s, %(event_id)s)::text
+-- name: read
+SELECT read_account(%(customer_id)s, %(subscription_id)s)::text AS account
 
--- name: open_organization
--- The caller holds the locks of the organization and of its customer, if it has one.
+-- name: read_with_grants
+SELECT (read_account(%(customer_id)s, %(subscription_id)s)::jsonb
+        || jsonb_build_object('grants', read_grants(%(customer_id)s)))::text AS account
+
+-- name: read_many
+SELECT subscription_id, read_account(customer_id, subscription_id)::text AS account
+FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (customer_id, subscription_id)
+
+-- name: lock
+SELECT limit_waits(), (lock_account(%(customer_id)s, %(event_id)s)).is_duplicate
+
+-- name: write
+SELECT write_change(%(change)s)
+
+-- name: commit
+SELECT commit_change(%(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s, %(change)s)
+
+-- name: lock_row
+SELECT FROM plan_entitlements WHERE organization_id = %(organization_id)s FOR NO KEY UPDATE
+
+-- name: of_organization
 SELECT json_build_object(
     'organization_id', o.id,
     'entitlement', as_entitlement(e),
@@ -10,21 +29,6 @@ SELECT json_build_object(
 )::text
 FROM organizations o JOIN plan_entitlements e ON e.organization_id = o.id
 WHERE o.id = %(organization_id)s
-FOR NO KEY UPDATE OF e
-
--- name: peek
--- No locks: for deciding whether there is anything to write.
-SELECT customer_id, json_build_object(
-    'organization_id', o.id,
-    'entitlement', as_entitlement(e),
-    'records', subscriptions_of(customer_id)
-)::text AS account
-FROM unnest(%(customer_ids)s::text[]) AS customer_id
-LEFT JOIN organizations o ON o.stripe_customer_id = customer_id
-LEFT JOIN plan_entitlements e ON e.organization_id = o.id
-
--- name: save
-SELECT save_change(%(record)s, %(organization_id)s, %(audit)s)::text
 
 -- name: save_entitlement
 SELECT save_entitlement(%(organization_id)s, %(event_time)s, %(audit)s)

@@ -2,16 +2,17 @@
 
 from pydantic_core import to_json
 
-from entitlements.storage.connection import Row
+from entitlements.storage.connection import Frequent, Row
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
+_ONE, _MANY = Frequent(SQL["one"]), Frequent(SQL["many"])
 
 
 def one(db: Database, organization_id: str) -> Row | None:
-    return db.row(SQL["one"], id=organization_id)
+    return next(iter(db.read(_ONE, id=organization_id)), None)
 
 
 def many(db: Database, organization_ids: list[str]) -> list[Row]:
-    return db.rows(SQL["many"], ids=to_json(organization_ids).decode())
+    return db.read(_MANY, ids=to_json(organization_ids).decode())

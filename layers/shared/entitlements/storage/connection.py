@@ -1,69 +1,102 @@
-"""A psycopg connection on which no wait is endless."""
+"""A Postgres connection on which no wait is endless."""
 
-from typing import Any, TypeVar
+import os
+import select
+import socket
+import threading
+import time
+from contextlib import suppress
+from typing import Any
 
 import psycopg
-from psycopg import errors, generators, pq
-from psycopg.abc import PQGen
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.rows import dict_row
 
 from entitlements.errors import ConfigurationError
 
 Row = dict[str, Any]
-T = TypeVar("T")
 
 CONNECT_SECONDS = 3
 
 
-class Connection(psycopg.Connection[Row]):
-    answer_seconds: float
-    _cursor: psycopg.Cursor[Row]  # kept, because one that repeats a query keeps its adapters
+class Frequent(str):
+    """A statement that runs on every request. It is prepared, where that is allowed."""
 
-    @classmethod
-    def open(cls, conninfo: str, *, prepare: bool, answer_seconds: float) -> "Connection":
+
+class NoAnswer(psycopg.OperationalError):
+    """The server did not answer a statement in time. It may have run it."""
+
+
+class Connection:
+    """psycopg has no time limit for a statement, and the server's own limit is no help when the
+    network or a proxy goes silent. So a thread shuts the socket down when an answer is overdue."""
+
+    def __init__(self, conninfo: str, *, prepare: bool, answer_seconds: float) -> None:
         try:
             options: Row = {"connect_timeout": CONNECT_SECONDS, **conninfo_to_dict(conninfo)}
         except psycopg.ProgrammingError:  # its message would quote the password
             raise ConfigurationError("DATABASE_URL is not a Postgres URL.") from None
         options["client_encoding"] = "UTF8"
-        connection = cls.connect(
-            autocommit=True,
-            row_factory=dict_row,
-            prepare_threshold=0 if prepare else None,
-            **options,
-        )
-        connection.answer_seconds = answer_seconds
-        connection._cursor = connection.cursor()
-        return connection
+        self._connection = psycopg.connect(autocommit=True, row_factory=dict_row, **options)
+        self._prepare = prepare
+        self._cursors: dict[Frequent, psycopg.Cursor[Row]] = {}
+        self._socket = socket.socket(fileno=os.dup(self._connection.fileno()))
+        self._answer_seconds = answer_seconds
+        self._deadline: float | None = None
+        self._timed_out = False
+        self._closing = threading.Event()
+        self._watchdog = threading.Thread(target=self._watch, daemon=True)
+        self._watchdog.start()
 
-    def wait(self, gen: PQGen[T], interval: float = 0.1, timeout: float | None = None) -> T:
-        try:
-            return super().wait(gen, interval, timeout or self.answer_seconds)
-        except errors._WaitTimeout:
-            self.close()  # an answer may still come, and would be taken for the next one
-            raise
+    @property
+    def is_closed(self) -> bool:
+        return self._connection.closed
+
+    def was_dropped(self) -> bool:
+        """Whether the server has hung up. It sends nothing else between two statements."""
+        incoming = select.poll()
+        incoming.register(self._socket, select.POLLIN)
+        return self.is_closed or bool(incoming.poll(0))
 
     def rows(self, query: str, params: Row) -> list[Row]:
-        self._cursor.execute(query, params or None)
-        return [] if self._cursor.rownumber is None else self._cursor.fetchall()
+        cursor, prepare = self._cursor_for(query), self._prepare and isinstance(query, Frequent)
+        self._deadline = time.monotonic() + self._answer_seconds
+        try:
+            cursor.execute(query, params or None, prepare=prepare)
+        except psycopg.OperationalError as error:
+            if self._timed_out:
+                raise NoAnswer(f"No answer came within {self._answer_seconds:g} s.") from error
+            raise
+        finally:
+            self._deadline = None
+        return [] if cursor.rownumber is None else cursor.fetchall()
 
-    def quoted(self, value: str | int | None) -> str:
-        """As a SQL literal, escaped by libpq."""
-        if value is None:
-            return "NULL"
-        return pq.Escaping(self.pgconn).escape_literal(str(value).encode()).decode()
+    def password_verifier(self, user: str, password: str) -> str:
+        login = (password.encode(), user.encode(), b"scram-sha-256")
+        return self._connection.pgconn.encrypt_password(*login).decode()
 
-    def run(self, statements: str) -> str | None:
-        """Send several statements as one message. Returns the value that one of them selects.
+    def close(self) -> None:
+        self._closing.set()
+        self._watchdog.join()
+        self._socket.close()
+        self._connection.close()
 
-        A cursor could do this too, but two of its calls cost a tenth of the whole webhook.
-        """
-        self.pgconn.send_query(statements.encode())
-        value = None
-        for result in self.wait(generators.execute(self.pgconn)):
-            if result.status == pq.ExecStatus.FATAL_ERROR:
-                raise errors.error_from_result(result)
-            if result.ntuples:
-                value = result.get_value(0, 0)
-        return None if value is None else value.decode()
+    def _cursor_for(self, query: str) -> psycopg.Cursor[Row]:
+        """A cursor that repeats one statement keeps its adapters, which makes it quicker."""
+        if not isinstance(query, Frequent):
+            return self._connection.cursor()
+        if query not in self._cursors:
+            self._cursors[query] = self._connection.cursor()
+        return self._cursors[query]
+
+    def _watch(self) -> None:
+        # A statement that starts during a full sleep is not due before that sleep ends.
+        seconds = self._answer_seconds
+        while not self._closing.wait(seconds):
+            deadline = self._deadline
+            seconds = self._answer_seconds if deadline is None else deadline - time.monotonic()
+            if seconds <= 0:
+                self._timed_out = True
+                with suppress(OSError):  # it may be broken already
+                    self._socket.shutdown(socket.SHUT_RDWR)
+                return

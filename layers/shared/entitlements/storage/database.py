@@ -2,23 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import psycopg
 from psycopg import errors
 
 from entitlements.errors import DatabaseError, DatabaseUnavailable
-from entitlements.storage.connection import Connection, Row
-
-T = TypeVar("T")
+from entitlements.storage.connection import Connection, NoAnswer, Row
 
 # Past the server's own limits, so this fires only when it or the way to it has gone silent.
 ANSWER_SECONDS = 6.0
-# RDS Proxy pins a session on a message of 16 KB. Escaping can double a value.
-_LONGEST_INLINE = 7500
 
-# The write path locks first and reads afterwards, which needs a new snapshot for each statement.
-_BEGIN = "BEGIN ISOLATION LEVEL READ COMMITTED; "
+
+class WriteConflict(DatabaseUnavailable):
+    """Someone else changed what a write was based on. Nothing was written."""
 
 
 class Database:
@@ -31,24 +28,24 @@ class Database:
     ) -> None:
         """`locate(fresh)` gives the connection string; `fresh` asks it to skip its cache.
 
-        `prepare` is only for callers that open no transaction: after a rollback psycopg sends
-        DEALLOCATE ALL, which makes RDS Proxy pin the session.
+        `prepare` allows prepared statements, for callers that seldom roll a transaction back.
         """
         self._locate = locate
         self._prepare = prepare
         self._answer_seconds = answer_seconds
         self._connection: Connection | None = None
-        self._begin_is_due = False
         self._in_transaction = False
 
     @property
     def is_connected(self) -> bool:
-        return self._connection is not None and not self._connection.closed
+        return self._connection is not None and not self._connection.is_closed
 
     def rows(self, query: str, **params: Any) -> list[Row]:
-        if self._begin_is_due:
-            self.call("")
-        return self._attempt(lambda connection: connection.rows(query, params))
+        """Run a statement. It is never sent twice."""
+        try:
+            return self._connected().rows(query, params)
+        except psycopg.Error as error:
+            raise _translated(error) from error
 
     def row(self, query: str, **params: Any) -> Row | None:
         rows = self.rows(query, **params)
@@ -59,82 +56,81 @@ class Database:
         row = self.row(query, **params)
         return next(iter(row.values())) if row else None
 
-    def call(
-        self, query: str, *, then_commit: bool = False, **params: str | int | None
-    ) -> str | None:
-        """Select one text value. A BEGIN that is due, and a COMMIT, go in the same message."""
-        if sum(len(str(value).encode()) for value in params.values()) > _LONGEST_INLINE:
-            return self.value(query, **params)  # type: ignore[no-any-return]
+    def read(self, query: str, **params: Any) -> list[Row]:
+        """Run a statement that changes nothing, and repeat it once if the connection breaks.
 
-        def send(connection: Connection) -> str | None:
-            text = query % {name: connection.quoted(value) for name, value in params.items()}
-            begin, commit = _BEGIN if self._begin_is_due else "", "; COMMIT" if then_commit else ""
-            return connection.run(begin + text + commit)
-
-        answer = self._attempt(send)
-        if self._begin_is_due:
-            self._begin_is_due, self._in_transaction = False, True
-        return answer
+        A proxy or NAT gateway can forget an idle connection, which shows only at its next use.
+        """
+        idle = None if self._in_transaction else self._connection
+        try:
+            return self.rows(query, **params)
+        except DatabaseUnavailable as error:
+            it_broke = idle is not None and idle is self._connection and idle.is_closed
+            if not it_broke or isinstance(error.__cause__, NoAnswer):
+                raise
+        return self.rows(query, **params)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        self._begin_is_due = True
+        # Writers lock first and read afterwards, which needs a new snapshot for each statement.
+        self.read("BEGIN ISOLATION LEVEL READ COMMITTED")
+        self._in_transaction = True
         try:
             yield
-            if self._in_transaction:  # psycopg sends nothing if `call` has committed
-                self._attempt(lambda connection: connection.commit())
+            self.rows("COMMIT")
         except BaseException:
-            if self._connection:
-                with suppress(psycopg.OperationalError):  # a lost connection has rolled back
-                    self._connection.rollback()
+            self._roll_back()
             raise
         finally:
-            self._begin_is_due = self._in_transaction = False
+            self._in_transaction = False
 
     def password_verifier(self, user: str, password: str) -> str:
         """What to give Postgres instead of a password, which could end up in its log."""
-        login = (password.encode(), user.encode(), b"scram-sha-256")
-        return self._attempt(lambda connection: connection.pgconn.encrypt_password(*login)).decode()
+        return self._connected().password_verifier(user, password)
 
     def close(self) -> None:
         if self._connection:
             self._connection.close()
             self._connection = None
 
-    def _attempt(self, send: Callable[[Connection], T]) -> T:
-        try:
-            if self._connection:
-                try:
-                    return send(self._connection)
-                except psycopg.Error:
-                    # One that died while we slept held no work of ours: replace it, once.
-                    if self._in_transaction or self.is_connected:
-                        raise
+    def _roll_back(self) -> None:
+        if self._prepare:
+            # psycopg follows a ROLLBACK with DEALLOCATE ALL, which makes RDS Proxy pin the session.
+            self.close()
+            return
+        with suppress(DatabaseError):  # a lost connection has rolled back already
+            self.rows("ROLLBACK")
+
+    def _connected(self) -> Connection:
+        """The kept connection. Outside a transaction, one that the server dropped is replaced."""
+        if self._connection is None or (
+            not self._in_transaction and self._connection.was_dropped()
+        ):
             self.close()
             self._connection = self._connect()
-            return send(self._connection)
-        except psycopg.Error as error:
-            raise _translated(error) from error
+        return self._connection
 
     def _connect(self) -> Connection:
         options: Row = {"prepare": self._prepare, "answer_seconds": self._answer_seconds}
         conninfo = self._locate(False)
         try:
-            return Connection.open(conninfo, **options)
+            return Connection(conninfo, **options)
         except psycopg.OperationalError:
             # libpq gives no code for a refused login, so look for a rotated password in any case.
             fresh = self._locate(True)
             if fresh == conninfo:
                 raise
-            return Connection.open(fresh, **options)
+            return Connection(fresh, **options)
 
 
 def _translated(error: psycopg.Error) -> DatabaseError:
     """Postgres's own words may name hosts, users and values, so they stay in `__cause__`."""
-    kind = type(error).__name__.lstrip("_")
+    kind = type(error).__name__
+    if isinstance(error, errors.SerializationFailure):
+        return WriteConflict("Another write came in between. Try again.")
     if isinstance(error, psycopg.OperationalError):
         return DatabaseUnavailable(f"The database did not answer ({kind}). Try again.")
-    if isinstance(error, errors.UndefinedTable | errors.UndefinedFunction):
+    if isinstance(error, errors.UndefinedTable | errors.UndefinedFunction | errors.UndefinedColumn):
         return DatabaseError("The database's schema is behind the code. Run `migrate`.")
     if (error.diag.constraint_name or "").endswith("_plan_fkey"):
         return DatabaseError("The database's plans differ from the catalog's. Run `migrate`.")

@@ -10,7 +10,7 @@ SQL = queries_beside(__file__)
 
 def lock(db: Database, organization_id: str, new_customer_id: str | None = None) -> None:
     """Lock the organization, its customer and the one that it is to get."""
-    db.call(SQL["lock"], id=organization_id)
+    db.rows(SQL["lock"], id=organization_id)
     for each in sorted(filter(None, {customer_of(db, organization_id), new_customer_id})):
         db.rows(SQL["lock_customer"], id=each)
 
@@ -30,10 +30,6 @@ def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, st
 
 def customer_of(db: Database, organization_id: str) -> str | None:
     return links(db, [organization_id], []).get(organization_id)
-
-
-def owner_of(db: Database, customer_id: str) -> str | None:
-    return next(iter(links(db, [], [customer_id])), None)
 
 
 def create(db: Database, organization_id: str) -> None:
