@@ -126,12 +126,60 @@ Resources:
     Type: AWS::CloudWatch::Alarm
     Properties:
       AlarmName: !Sub ${Service}-Unresolved
-      AlarmDescription: The nightly reconcile found subscriptions that it could not mend.
+      AlarmDescription: The nightly reconcile found subscriptions that it could not fix.
       Namespace: StripeEntitlements
       MetricName: Unresolved
       Dimensions: [{Name: service, Value: !Ref Service}]
       Statistic: Sum
       Period: 3600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  ReconcileOverdue:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-ReconcileOverdue
+      AlarmDescription: No reconcile has finished for two days.
+      Namespace: StripeEntitlements
+      MetricName: UnreconciledSeconds
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Maximum
+      Period: 3600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 172800
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  SweepFailures:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-SweepFailures
+      AlarmDescription: Every sweep for ten minutes has had a chore or a link that failed.
+      Namespace: StripeEntitlements
+      MetricName: SweepFailures
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Minimum
+      Period: 600
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  PaymentFailed:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-PaymentFailed
+      AlarmDescription: A checkout's delayed payment failed, and its subscription has not ended.
+      Namespace: StripeEntitlements
+      MetricName: PaymentFailed
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Maximum
+      Period: 300
       EvaluationPeriods: 1
       ComparisonOperator: GreaterThanOrEqualToThreshold
       Threshold: 1

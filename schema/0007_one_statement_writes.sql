@@ -4,7 +4,13 @@
 --
 -- open_account and save_change stay for the previous release, which runs here after a rollback.
 
-ALTER TABLE subscriptions ADD COLUMN fetched_at timestamptz;
+ALTER TABLE subscriptions
+    ADD COLUMN fetched_at       timestamptz,
+    ADD COLUMN confirm_failures integer NOT NULL DEFAULT 0,
+    ADD COLUMN confirm_error    text,
+    ADD COLUMN confirm_after    timestamptz;
+COMMENT ON COLUMN subscriptions.confirm_after IS
+    'After the sweep has failed to confirm it, when to try again. Any new state resets this.';
 COMMENT ON COLUMN subscriptions.fetched_at IS
     'When Stripe last answered a fetch that an event caused. An event dated up to this time may be '
     'older than the fetched state.';
@@ -126,6 +132,9 @@ BEGIN
         fetched_at = excluded.fetched_at,
         unconfirmed_since = CASE WHEN excluded.unconfirmed_since IS NOT NULL
                                  THEN coalesce(stored.unconfirmed_since, now()) END,
+        confirm_failures = 0,
+        confirm_error = NULL,
+        confirm_after = NULL,
         revision = excluded.revision
     WHERE (stored.last_event_at < excluded.last_event_at
            OR stored.revision = (p_record ->> 'revision')::bigint)

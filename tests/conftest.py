@@ -211,3 +211,9 @@ def url(stack):
 def released_tree(tmp_path_factory):
     """A folder with the files of the last release."""
     return check_out(tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture
+def unconfirmed(sql):
+    query = "SELECT id FROM subscriptions WHERE unconfirmed_since IS NOT NULL ORDER BY id"
+    return lambda: [each["id"] for each in sql(query)]

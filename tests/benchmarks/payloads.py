@@ -85,7 +85,12 @@ def stripe_for_peers(stripe):
     for rule, answer in {
         "/v1/account": {"id": "acct_1", "object": "account"},
         "/v1/customers/<id>": {"object": "customer"},
-        "/v1/products/<id>": {"object": "product", "name": "Pro", "active": True},
+        "/v1/products/prod_pro": {
+            "id": "prod_pro",
+            "object": "product",
+            "name": "Pro",
+            "active": True,
+        },
         "/v1/products/<id>/features": {"object": "list", "data": [], "has_more": False},
     }.items():
         app.add_url_rule(rule, rule, lambda answer=answer, **found: common | answer | found)

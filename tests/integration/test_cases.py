@@ -139,11 +139,8 @@ def test_17_an_empty_secret_signs_nothing(stack, make_stack, secrets, status):
     assert row(stack, "plan") == "free"
 
 
-def test_18_a_thin_event_is_told_to_be_a_snapshot(stack):
-    thin = {"id": "evt_1", "object": "v2.core.event", "type": "v1.customer.subscription.updated"}
-    status, body = stack.deliver(thin)
-    assert (status, body["error"]) == (400, "invalid_payload")
-    assert "snapshot destination" in body["message"]
+def test_18_a_thin_event_is_fetched_and_applied(stack):
+    assert outcomes(stack, stack.stripe.thin(stack.stripe.put(sub(), T0))) == ["applied"]
 
 
 @pytest.mark.parametrize("note", ["a\0b", "\ud800", "x" * 200_000], ids=["nul", "surrogate", "big"])

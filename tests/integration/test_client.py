@@ -1,5 +1,6 @@
 """The client, through boto3 and the local stack's Invoke route."""
 
+import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -161,3 +162,54 @@ def test_a_removed_organization_is_not_served_stale(stack, url, clock, database_
     database_down()
     with pytest.raises(ServiceUnavailable):
         client.get(ORG)
+
+
+def test_a_caller_that_changes_an_answer_changes_only_its_own(stack, url):
+    client = EntitlementsClient(endpoint_url=url, ttl=600)
+    for answer in (client.register(ORG), client.get(ORG), client.get_many([ORG]).entitlements[ORG]):
+        answer.limits["projects"] = 99
+        answer.features.append("sso")
+    assert (client.get(ORG).limits["projects"], client.get(ORG).features) == (1, [])
+
+
+def test_an_invalidation_during_register_is_kept(stack, url, clock):
+    client, real = EntitlementsClient(endpoint_url=url, ttl=600), stack.functions["register"]
+
+    def register(event):
+        answer = real(event)
+        stack.deliver(updated(sub()))
+        client.invalidate(ORG)
+        return answer
+
+    register.stop = real.stop
+    stack.functions["register"] = register
+    assert (client.register(ORG).plan, client.get(ORG).plan) == ("free", "pro")
+
+
+def test_an_invalidation_cannot_slip_between_the_check_and_the_write_of_the_cache(
+    url, reads, monkeypatch
+):
+    class Interrupted(module.LRUCache):
+        def __setitem__(self, key, entry):
+            if rival.ident is None:
+                rival.start()
+                rival.join(0.2)  # it has to wait for the lock, so this times out
+            super().__setitem__(key, entry)
+
+    monkeypatch.setattr(module, "LRUCache", Interrupted)
+    client = EntitlementsClient(endpoint_url=url, ttl=600)
+    rival = threading.Thread(target=client.invalidate, args=[ORG])
+    client.get(ORG)
+    rival.join()
+    client.get(ORG)
+    assert reads.count == 2
+
+
+def test_a_batch_whose_answer_is_over_lambdas_limit_is_split(url, sql, reads, use_catalog):
+    features = json.dumps([f"a_feature_with_a_long_name_{n:03}" for n in range(150)])
+    limits = ", ".join(f"a_limit_with_a_long_name_{n} = 1000" for n in range(60))
+    use_catalog(f"[plans.free]\nfeatures = {features}\nlimits = {{ {limits} }}")
+    sql("INSERT INTO organizations SELECT 'n' || generate_series(1, 1000)")
+    client, ids = EntitlementsClient(endpoint_url=url, ttl=0), [f"n{n}" for n in range(1, 1001)]
+    assert (list(client.get_many(ids).entitlements), reads.count) == (ids, 3)
+    assert (len(client.get_many(ids).entitlements), reads.count) == (1000, 5)

@@ -214,3 +214,18 @@ def test_values_go_as_parameters_and_never_in_a_statements_text(stack, sql):
     )
     assert [each["query"].count("'") for each in last] == [0]
     assert row(stack, "seats") == 2
+
+
+@pytest.mark.parametrize(("resets", "status"), [(1, 200), (2, 503)])
+def test_a_connection_to_stripe_that_is_reset_gets_one_retry(stack, make_stack, resets, status):
+    left = [resets]
+
+    def hang_up(data):
+        left[0] -= 1
+        return None if left[0] >= 0 else data
+
+    with relay_to(stack.environ["STRIPE_API_BASE"] + "/") as relay:
+        relay.on_answer = hang_up
+        behind_nat = make_stack(STRIPE_API_KEY="rk_test_x", STRIPE_API_BASE=relay.url.rstrip("/"))
+        assert behind_nat.deliver(checkout(stack, sub())).status == status
+    assert len(stack.stripe.calls) == 2

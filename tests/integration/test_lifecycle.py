@@ -67,9 +67,8 @@ def test_an_update_refreshes_the_row_without_calling_stripe(stack, audit):
     assert not stack.stripe.calls
 
 
-@pytest.mark.parametrize("late", [updated(sub("unpaid"), T0 - 60), deleted(sub(), T0 - 60)])
-def test_a_repeat_and_an_older_event_leave_the_row_byte_for_byte(stack, sql, audit, logs, late):
-    event = updated(sub())
+def test_a_repeat_and_an_older_event_leave_the_row_byte_for_byte(stack, sql, audit, logs):
+    event, late = updated(sub()), updated(sub("unpaid"), T0 - 60)
     stack.deliver(event)
     stored = "SELECT ctid::text, xmin::text, e::text FROM plan_entitlements e"
     before = sql(stored), audit()
@@ -96,7 +95,7 @@ def test_deletion_goes_back_to_free_and_needs_no_known_plan(stack, audit):
     assert [entry["action"] for entry in audit()][1:] == ["billing.subscription.canceled"]
 
 
-@pytest.mark.parametrize("kind", [k for k in HANDLERS if not k.endswith(".deleted")])
+@pytest.mark.parametrize("kind", [k for k in HANDLERS if not k.endswith((".deleted", "_failed"))])
 def test_any_event_may_be_the_first_to_arrive(stack, kind):
     event = checkout(stack, sub()) if kind.startswith("checkout") else updated(sub())
     assert outcomes(stack, event | {"type": kind}) == ["applied"]
@@ -206,3 +205,10 @@ def test_a_bad_setting_is_named(stack, make_stack, setting):
     status, body = broken.deliver(checkout(broken, sub()))
     assert (status, body["error"]) == (500, "configuration_error")
     assert next(iter(setting)) in body["message"]
+
+
+def test_resuming_a_paused_subscription_is_no_second_activation(stack, audit):
+    statuses = ("active", "paused", "active")
+    outcomes(stack, *(updated(sub(status), T0 + n) for n, status in enumerate(statuses)))
+    actions = [entry["action"].rpartition(".")[2] for entry in audit()]
+    assert actions == ["activated", "updated", "updated"]

@@ -1,11 +1,9 @@
-"""Explain, registering many, removing one, and the doctor."""
+"""Explain, registering many, and removing one."""
 
 import pytest
 
 from entitlements.errors import EntitlementNotFound
-from entitlements.handlers import HANDLERS
 from entitlements_tools.histories.trial import chain_is_unbroken
-from entitlements_tools.simulator import objects
 from tests.support.races import race
 from tests.support.stripe_events import CUSTOMER, ORG, T0, deleted, outcomes, row, sub, updated
 
@@ -55,7 +53,7 @@ def test_removal_takes_its_data_and_nobody_elses_and_leaves_a_whole_history(stac
     for id, customer in (("sub_A", CUSTOMER), ("sub_B", "cus_2")):
         stack.deliver(updated(sub(id=id, customer=customer)))
         stack.deliver(updated(sub(id=id, customer=customer, plan="gold"), T0 + 1))
-    stack.admin("remove", organization_id=ORG)
+    stack.admin("remove", organization_id=ORG, forget_subscriptions=True)
 
     for table in ("subscriptions", "failed_events"):
         assert sql(f"SELECT customer_id FROM {table}") == [{"customer_id": "cus_2"}]
@@ -70,63 +68,6 @@ def test_removal_takes_its_data_and_nobody_elses_and_leaves_a_whole_history(stac
     assert chain_is_unbroken(stack, ORG)
 
 
-@pytest.fixture
-def endpoint(stack):
-    stack.stripe.sell(stack.catalog)
-    endpoint = {"id": "we_1", "url": "https://example.com/webhooks/stripe", "status": "enabled"}
-    stack.stripe.webhook_endpoints = [endpoint | {"livemode": False, "enabled_events": [*HANDLERS]}]
-    return stack.stripe.webhook_endpoints[0]
-
-
-def complaints(stack):
-    answer = stack.admin("doctor")
-    found = [each for each in answer["findings"] if each["status"] != "ok"]
-    assert all(each["fix"] for each in found)
-    assert answer["healthy"] == all(each["status"] == "warning" for each in found)
-    return "\n".join(f"{each['status']} {each['check']}: {each['message']}" for each in found)
-
-
-def test_the_doctor_is_content_with_archived_prices_and_all_events(stack, endpoint):
-    assert complaints(stack) == ""
-    stack.stripe.prices[0]["active"] = False
-    endpoint["enabled_events"] = ["*"]
-    assert complaints(stack) == ""
-
-
-@pytest.mark.parametrize(
-    ("change", "complaint"),
-    [
-        ({"status": "disabled"}, "is disabled"),
-        ({"livemode": True}, "in live mode"),
-        ({"url": "https://example.com/other"}, "no endpoint"),
-        ({"enabled_events": [*HANDLERS][:-1]}, "does not send customer.subscription.deleted"),
-    ],
-)
-def test_the_doctor_checks_the_endpoint(stack, endpoint, change, complaint):
-    endpoint |= change
-    assert complaint in complaints(stack)
-
-
-def test_the_doctor_checks_the_catalog_and_the_database(stack, endpoint, sql):
-    stack.stripe.prices[0] = objects.price("pro_montly")
-    sql("DELETE FROM schema_migrations WHERE name LIKE '0002%%'")
-    outcomes(stack, updated(sub()), updated(sub(seats=2)), updated(sub(plan="gold"), T0 + 1))
-    found = complaints(stack)
-    for expected in (
-        "problem migrations: Not applied: 0002",
-        "problem catalog: plans.pro.lookup_keys has 'pro_monthly'",
-        "warning catalog: Active prices in no plan (1): pro_montly",
-        "problem failures: Failed events: 1",
-        "warning ties: Unconfirmed subscriptions: 1",
-    ):
-        assert expected in found
-
-
-def test_a_key_without_a_permission_fails_only_the_checks_that_need_it(stack, endpoint):
-    stack.stripe.before_answer = lambda: 403 if "prices" in stack.stripe.calls[-1] else None
-    assert complaints(stack) == "problem catalog: It could not be checked."
-
-
 def test_removal_does_not_deadlock_with_the_retry_of_a_failed_event(stack, sql):
     stack.deliver(event := updated(sub(plan="gold")))
     removal, reply = race(
@@ -136,3 +77,10 @@ def test_removal_does_not_deadlock_with_the_retry_of_a_failed_event(stack, sql):
         lambda: stack.deliver(event),
     )
     assert (removal, reply.outcome) == ({"removed": ORG}, "unlinked")
+
+
+def test_a_removed_organizations_customer_brings_its_subscriptions_to_the_next(stack):
+    outcomes(stack, updated(sub()), deleted(sub(id="sub_B", plan="team"), T0 + 2))
+    stack.admin("remove", organization_id=ORG)
+    assert stack.register("org_2", CUSTOMER)["plan"] == "pro"
+    assert outcomes(stack, updated(sub(id="sub_B", plan="team"), T0 + 1)) == ["stale_ordering"]

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from entitlements.core import records, ties
 from entitlements_tools.histories.generate import START, State, Step, generate
 from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.tally import Tally
 from entitlements_tools.histories.trial import (
-    Tally,
     chain_is_unbroken,
     is_right,
     seeded_trials,

@@ -5,6 +5,7 @@ from itertools import permutations
 
 import pytest
 
+from entitlements.operations import sweep
 from entitlements_tools.simulator.api import embedded
 from tests.support.stripe_events import (
     CUSTOMER,
@@ -19,12 +20,6 @@ from tests.support.stripe_events import (
     sub,
     updated,
 )
-
-
-@pytest.fixture
-def unconfirmed(sql):
-    query = "SELECT id FROM subscriptions WHERE unconfirmed_since IS NOT NULL ORDER BY id"
-    return lambda: [each["id"] for each in sql(query)]
 
 
 def guess(stack, id="sub_A"):
@@ -158,3 +153,61 @@ def test_one_on_which_stripe_fails_holds_up_no_other(stack, no_pauses):
     guess(stack, "sub_B")
     stack.stripe.before_answer = lambda: 500 if "sub_A" in stack.stripe.calls[-1] else None
     assert stack.admin("sweep")["confirmed"] == ["sub_B"]
+
+
+def test_after_sixteen_sightings_in_a_second_nothing_is_certain(stack, unconfirmed):
+    outcomes(stack, updated(sub(seats=2)), *(updated(sub()) for _ in range(20)))
+    assert unconfirmed() == ["sub_A"]
+
+
+def test_a_certain_winner_whose_items_were_cut_short_is_marked(stack, unconfirmed):
+    many = sub(items=[item("pro"), *(item(f"addon{n}") for n in range(10))])
+    outcomes(stack, created(sub()), updated(embedded(many)))
+    assert unconfirmed() == ["sub_A"]
+
+
+def test_a_new_guess_does_not_make_the_wait_look_shorter(stack, sql, metrics):
+    guess(stack)
+    sql("UPDATE subscriptions SET unconfirmed_since = now() - interval '1 hour'")
+    stack.deliver(updated(sub(seats=4)))
+    del stack.stripe.subscriptions["sub_A"]
+    stack.admin("sweep")
+    assert metrics()["UnconfirmedSeconds"] >= 3600
+
+
+def test_confirming_stops_when_its_time_is_up(stack, monkeypatch):
+    monkeypatch.setattr(sweep, "SWEEP_SECONDS", 0)
+    guess(stack, "sub_A")
+    guess(stack, "sub_B")
+    assert [stack.admin("sweep")["confirmed"] for _ in range(2)] == [["sub_A"], ["sub_B"]]
+
+
+@pytest.mark.parametrize("status", [404, 500])
+def test_those_that_keep_failing_back_off_and_starve_no_other(stack, sql, no_pauses, status):
+    for id in ("sub_bad1", "sub_bad2", "sub_bad3", "sub_good"):
+        guess(stack, id)
+    stack.stripe.before_answer = lambda: status if "bad" in stack.stripe.calls[-1] else None
+    assert stack.admin("sweep")["confirmed"] == ["sub_good"]
+
+    minutes = "SELECT DISTINCT round(extract(epoch FROM confirm_after - now()) / 60) AS n "
+    minutes += "FROM subscriptions WHERE confirm_after IS NOT NULL"
+    for pause in (2, 4, 8, 16, 32, 60, 60):
+        stack.stripe.calls.clear()
+        postponed = stack.admin("sweep")["postponed"]
+        assert (len(postponed), list(stack.stripe.calls), sql(minutes)) == (3, [], [{"n": pause}])
+        assert str(status) in postponed[0]["message"]
+        sql("UPDATE subscriptions SET confirm_after = now() WHERE confirm_after IS NOT NULL")
+        stack.admin("sweep")
+
+    stack.stripe.before_answer = lambda: None
+    stack.deliver(updated(sub(id="sub_bad1", seats=5)))
+    assert stack.admin("sweep")["confirmed"] == ["sub_bad1"]
+
+
+def test_a_refused_key_stops_a_sweep_after_three_and_the_next_starts_with_the_others(stack):
+    for number in range(5):
+        guess(stack, f"sub_{number}")
+    stack.stripe.before_answer = lambda: 403
+    assert len(stack.admin("sweep")["problems"]) == 3
+    stack.stripe.before_answer = lambda: None
+    assert stack.admin("sweep")["confirmed"] == ["sub_3", "sub_4", "sub_0", "sub_1", "sub_2"]

@@ -1,5 +1,7 @@
 """For other services: `client.get(org).allows("sso")`. Needs neither psycopg nor stripe."""
 
+import copy
+import itertools
 import threading
 import time
 from collections.abc import Iterable
@@ -12,6 +14,7 @@ from entitlements.core.answers import Answer, BatchAnswer
 from entitlements.core.model import Shape, validated
 from entitlements.core.read_request import MOST_AT_ONCE
 from entitlements.errors import (
+    AnswerTooLarge,
     CustomerConflict,
     EntitlementNotFound,
     EntitlementsError,
@@ -36,8 +39,13 @@ __all__ = [
 _RETRY_AFTER_SECONDS = 5.0
 
 
+class _Moment(NamedTuple):
+    number: int  # puts moments in order, also where the clock has not moved between them
+    seconds: float
+
+
 class _Cached(NamedTuple):
-    asked_at: float
+    asked_at: _Moment
     answer: Answer | None  # None keeps an answer that is still on its way from being cached
 
 
@@ -72,6 +80,8 @@ class EntitlementsClient:
         self._cache: LRUCache[str, _Cached] = LRUCache(max_size)
         self._lock = threading.Lock()
         self._down_until = 0.0
+        self._numbers = itertools.count()
+        self._batch_size = MOST_AT_ONCE
 
     def get(self, organization_id: str) -> Answer:
         """Raises EntitlementNotFound for an organization that was never registered."""
@@ -81,7 +91,7 @@ class EntitlementsClient:
         return found[organization_id]
 
     def get_many(self, organization_ids: Iterable[str]) -> BatchAnswer:
-        """One call for each thousand that are not in the cache."""
+        """One call for each thousand that are not in the cache, or more if answers are large."""
         listed = list(organization_ids)
         if isinstance(organization_ids, str) or not all(isinstance(id, str) for id in listed):
             raise InvalidRequest("organization_ids: should be a list of strings")
@@ -91,7 +101,7 @@ class EntitlementsClient:
         for start in range(0, len(needed), MOST_AT_ONCE):
             found |= self._fresh_or_stale(needed[start : start + MOST_AT_ONCE])
         return BatchAnswer(
-            entitlements={id: found[id] for id in wanted if id in found},
+            entitlements={id: _own_copy(found[id]) for id in wanted if id in found},
             missing=[id for id in wanted if id not in found],
         )
 
@@ -100,20 +110,25 @@ class EntitlementsClient:
     ) -> Answer:
         """Idempotent. Raises CustomerConflict if the link contradicts one that exists."""
         request = {"organization_id": organization_id, "stripe_customer_id": stripe_customer_id}
+        asked_at = self._now()
         answer = self._call("register", request | {"replace": replace}, Answer)
-        self._remember({organization_id: answer}, time.monotonic())
-        return answer
+        with self._lock:
+            # After an invalidation or a read in the meantime, we cannot tell which is newer.
+            earlier = self._cache.get(organization_id)
+            is_newest = earlier is None or earlier.asked_at < asked_at
+            self._cache[organization_id] = _Cached(self._now(), answer if is_newest else None)
+        return _own_copy(answer)
 
     def invalidate(self, organization_id: str) -> None:
         """Forget the cached answer: after a checkout, or on an `entitlement.changed` event."""
-        self._remember({organization_id: None}, time.monotonic())
+        self._remember({organization_id: None}, self._now())
 
     def _fresh_or_stale(self, ids: list[str]) -> dict[str, Answer]:
-        asked_at = time.monotonic()
-        if asked_at < self._down_until and (stale := self._stale(ids)):
+        asked_at = self._now()
+        if asked_at.seconds < self._down_until and (stale := self._stale(ids)):
             return stale
         try:
-            found = self._call("read", {"organization_ids": ids}, BatchAnswer).entitlements
+            found = self._read(ids)
         except ServiceUnavailable:
             self._down_until = time.monotonic() + _RETRY_AFTER_SECONDS
             if stale := self._stale(ids):
@@ -121,6 +136,20 @@ class EntitlementsClient:
             raise
         self._down_until = 0.0
         self._remember({id: found.get(id) for id in ids}, asked_at)
+        return found
+
+    def _read(self, ids: list[str]) -> dict[str, Answer]:
+        """Batches are halved until their answers fit Lambda's limit, and then stay that size."""
+        found: dict[str, Answer] = {}
+        while batch := ids[: self._batch_size]:
+            try:
+                found |= self._call("read", {"organization_ids": batch}, BatchAnswer).entitlements
+            except AnswerTooLarge:
+                if len(batch) == 1:
+                    raise
+                self._batch_size = len(batch) // 2
+            else:
+                ids = ids[len(batch) :]
         return found
 
     def _stale(self, ids: list[str]) -> dict[str, Answer] | None:
@@ -132,16 +161,25 @@ class EntitlementsClient:
         since = time.monotonic() - seconds
         with self._lock:
             entries = [(id, self._cache.get(id)) for id in ids]
-        return {id: e.answer for id, e in entries if e and e.answer and e.asked_at > since}
+        return {id: e.answer for id, e in entries if e and e.answer and e.asked_at.seconds > since}
 
-    def _remember(self, answers: dict[str, Answer | None], asked_at: float) -> None:
+    def _remember(self, answers: dict[str, Answer | None], asked_at: _Moment) -> None:
         with self._lock:
             for id, answer in answers.items():
                 earlier = self._cache.get(id)
-                if earlier is None or earlier.asked_at <= asked_at:  # answers can overtake
+                if earlier is None or earlier.asked_at < asked_at:  # answers can overtake
                     self._cache[id] = _Cached(asked_at, answer)
+
+    def _now(self) -> _Moment:
+        return _Moment(next(self._numbers), time.monotonic())
 
     def _call(self, function: str, request: dict[str, Any], shape: type[Shape]) -> Shape:
         name = f"{self._stack}-{function}"
         answer, lead = invoke(self._lambda, name, request), f"{name} gave a malformed answer. "
         return validated(shape, answer, ServiceUnavailable, lead, "answer")
+
+
+def _own_copy(answer: Answer) -> Answer:
+    """A caller may change its lists and dicts, which must not reach the cache or other threads."""
+    mutable = {name: copy.copy(value) for name, value in answer if isinstance(value, list | dict)}
+    return answer.model_copy(update=mutable)

@@ -4,6 +4,7 @@
 class EntitlementsError(Exception):
     code = "internal_error"
     organization_id: str | None = None  # for the log, where the message does not name it
+    customer_id: str | None = None  # for the list of failed events, where the event names none
 
     def as_json(self) -> dict[str, str]:
         return {"error": self.code, "message": str(self)}
@@ -99,11 +100,24 @@ class StripeError(EntitlementsError):
     code = "stripe_error"
 
 
+class StripeRefusedKey(StripeError):
+    """The API key is invalid or lacks a permission."""
+
+
+class StripeNotFound(StripeError):
+    """Stripe has no such object in the key's account and mode."""
+
+
 class StripeUnavailable(StripeError):
     code = "stripe_unavailable"
+    is_general = True  # False for a 5xx, which may concern only the object that was asked for
 
 
 class ServiceUnavailable(EntitlementsError):
     """For callers: the function could not be reached, or failed. It says nothing about access."""
 
     code = "service_unavailable"
+
+
+class AnswerTooLarge(ServiceUnavailable):
+    """The answer was over Lambda's limit of 6 MB. A smaller batch will fit."""

@@ -1,42 +1,57 @@
 """What each of Stripe's events means to us."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from entitlements.core.audit import Cause
 from entitlements.core.events import Event
+from entitlements.core.records import Fetch
+from entitlements.core.shapes import CheckoutSession
 from entitlements.core.ties import Sighting
 from entitlements.errors import (
-    DatabaseError,
+    DatabaseUnavailable,
     EntitlementsError,
     InvalidPayload,
     UnknownCustomer,
 )
-from entitlements.storage import accounts, failures
+from entitlements.storage import accounts, failures, payments
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.telemetry import log_failure, logger
 from entitlements.writer import Result, apply_event
 
 
 def on_checkout_completed(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
-    """A session holds only ids, so this is the one handler that asks Stripe."""
-    session = event.session()
+    """A session holds only ids, so its subscription is fetched."""
+    session = _session(runtime, event)
     if session.subscription is None or session.customer is None:
         return Result("ignored")
     needs_link = not runtime.settings.ignores_unknown_customers
+    with _concerning(session.customer):
+        return _fetch_and_apply(
+            runtime, event, cause, session.subscription, session.customer, needs_link=needs_link
+        )
 
-    # Spares a call to Stripe; the transaction checks both again under its locks.
-    processed, organization_id = accounts.before_checkout(runtime.db, session.customer, event.id)
-    if processed:
-        return Result("duplicate", organization_id)
-    if needs_link and organization_id is None:
-        raise UnknownCustomer.of(session.customer)
 
-    subscription, _ = runtime.stripe.subscription(session.subscription)
-    sighting = Sighting(subscription=subscription, source="fetched")
-    return apply_event(runtime, event, sighting, cause, needs_link=needs_link)
+def on_payment_failed(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
+    """Stripe can leave the subscription active, so the row stays and an operator is told."""
+    session = _session(runtime, event)
+    if session.subscription is None or session.customer is None:
+        return Result("ignored")
+    noted = payments.record(runtime.db, event, session.subscription, session.customer)
+    if noted.is_duplicate:
+        return Result("duplicate", noted.organization_id)
+    if noted.organization_id is None:
+        return Result("unlinked")
+    if not noted.has_ended:
+        ids = {"organization_id": noted.organization_id, "subscription_id": session.subscription}
+        logger.warning("A checkout's delayed payment failed", extra={"event_id": event.id, **ids})
+        runtime.metrics.count("payment_failed")
+    return Result("unchanged", noted.organization_id)
 
 
 def on_subscription_updated(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
+    if event.is_thin:
+        return _fetch_and_apply(runtime, event, cause, event.object_id())
     sighting = Sighting(
         subscription=event.subscription(),
         source="created" if event.type == "customer.subscription.created" else "updated",
@@ -46,6 +61,8 @@ def on_subscription_updated(runtime: StripeRuntime, event: Event, cause: Cause) 
 
 
 def on_subscription_deleted(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
+    if event.is_thin:
+        return _fetch_and_apply(runtime, event, cause, event.object_id())
     subscription = event.subscription()
     if not subscription.has_ended:  # the event's type says that it has
         subscription = subscription.model_copy(update={"status": "canceled"})
@@ -55,6 +72,7 @@ def on_subscription_deleted(runtime: StripeRuntime, event: Event, cause: Cause) 
 HANDLERS: dict[str, Callable[[StripeRuntime, Event, Cause], Result]] = {
     "checkout.session.completed": on_checkout_completed,
     "checkout.session.async_payment_succeeded": on_checkout_completed,
+    "checkout.session.async_payment_failed": on_payment_failed,
     "customer.subscription.created": on_subscription_updated,
     "customer.subscription.updated": on_subscription_updated,
     "customer.subscription.paused": on_subscription_updated,
@@ -71,20 +89,60 @@ def dispatch(runtime: StripeRuntime, event: Event, body: str, cause: Cause) -> R
         logger.warning("The event's mode is not STRIPE_LIVEMODE's", event_id=event.id)
         runtime.metrics.count("wrong_mode")
         return Result("ignored")
-    handler = HANDLERS.get(event.type)
+    if event.is_from_connect:
+        logger.warning("The event is from a connected account", event_id=event.id)
+        return Result("ignored")
+    handler = HANDLERS.get(event.kind)
     if handler is None:
         return Result("ignored")
     try:
         return handler(runtime, event, cause)
     except InvalidPayload:
-        raise  # no replay can mend it
+        raise  # no replay can fix it
     except Exception as error:
         _keep_for_replay(runtime, event, body, error)
         raise
 
 
+def _session(runtime: StripeRuntime, event: Event) -> CheckoutSession:
+    return runtime.stripe.session(event.object_id()) if event.is_thin else event.session()
+
+
+def _fetch_and_apply(
+    runtime: StripeRuntime,
+    event: Event,
+    cause: Cause,
+    subscription_id: str,
+    customer_id: str | None = None,
+    *,
+    needs_link: bool = False,
+) -> Result:
+    # The first two checks only save a call to Stripe. The writer repeats them under its locks.
+    known = accounts.before_fetch(runtime.db, event.id, subscription_id, customer_id)
+    if known.processed:
+        return Result("duplicate", known.organization_id)
+    if needs_link and customer_id and known.organization_id is None:
+        raise UnknownCustomer.of(customer_id)
+
+    subscription, answered_at = runtime.stripe.subscription_for_event(subscription_id)
+    sighting = Sighting(subscription=subscription, source="fetched")
+    fetch = Fetch(answered_at, known.revision)
+    with _concerning(subscription.customer):
+        return apply_event(runtime, event, sighting, cause, needs_link=needs_link, fetch=fetch)
+
+
+@contextmanager
+def _concerning(customer_id: str) -> Iterator[None]:
+    """Put the customer on a failure, because a thin event does not name it."""
+    try:
+        yield
+    except EntitlementsError as error:
+        error.customer_id = customer_id
+        raise
+
+
 def _keep_for_replay(runtime: StripeRuntime, event: Event, body: str, error: Exception) -> None:
-    if isinstance(error, DatabaseError) and not runtime.db.is_connected:
+    if isinstance(error, DatabaseUnavailable) and not runtime.db.is_connected:
         return  # waiting for the database once more would only delay the 5xx
     try:
         failures.record(runtime.db, event, body, EntitlementsError.around(error))

@@ -56,4 +56,6 @@ def invoke(client: Any, function: str, request: dict[str, Any]) -> Any:
     kind, message = failure.get("errorType", "Error"), failure.get("errorMessage", "")
     if kind in _CALLERS_ERRORS:
         raise _CALLERS_ERRORS[kind](message)
+    if kind == "Function.ResponseSizeTooLarge":
+        raise errors.AnswerTooLarge(f"The answer of {function} was too large: {message}")
     raise errors.ServiceUnavailable(f"{function} failed with {kind}: {message}")

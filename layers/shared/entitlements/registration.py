@@ -49,8 +49,13 @@ def register_many(
     return {"registered": len(requests) - len(conflicts), "conflicts": conflicts}
 
 
-def remove(runtime: Runtime, organization_id: str) -> dict[str, Any]:
-    """Everything but its audit rows."""
+def remove(
+    runtime: Runtime, organization_id: str, *, forget_subscriptions: bool = False
+) -> dict[str, Any]:
+    """Delete the organization and its data. Its audit rows stay.
+
+    Its customer's subscriptions stay too, unlinked, in case another organization gets the customer.
+    """
     db = runtime.db
     with db.transaction():
         organizations.lock(db, organization_id)
@@ -62,12 +67,12 @@ def remove(runtime: Runtime, organization_id: str) -> dict[str, Any]:
             REMOVED, "organization", organization_id, audit_payload(new, new, "remove")
         )
         announce(runtime, organization_id, accounts.append_audit(db, organization_id, entry), entry)
-        organizations.delete(db, organization_id)
+        organizations.delete(db, organization_id, with_subscriptions=forget_subscriptions)
     return {"removed": organization_id}
 
 
 def settle_link(runtime: Runtime, organization_id: str) -> None:
-    """For a link that was made in plain SQL."""
+    """Derive the row again after its link was changed in plain SQL."""
     with runtime.db.transaction():
         organizations.lock(runtime.db, organization_id)
         _follow_link(runtime, organization_id, "sweep")

@@ -8,12 +8,12 @@ from entitlements.announcements import announce
 from entitlements.core.audit import Cause
 from entitlements.core.changes import Change, decide, row_change
 from entitlements.core.events import Event
-from entitlements.core.records import Account, Record, after_event, after_fetch, projected
+from entitlements.core.records import Account, Fetch, Record, after_event, after_fetch, projected
 from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting
-from entitlements.errors import UnknownCustomer
+from entitlements.errors import UnknownCustomer, UnknownPlan
 from entitlements.runtime import Runtime
-from entitlements.storage import accounts
+from entitlements.storage import accounts, subscriptions
 from entitlements.storage.database import WriteConflict
 
 Outcome = Literal["applied", "unchanged", "duplicate", "stale_ordering", "unlinked", "ignored"]
@@ -25,7 +25,13 @@ class Result(NamedTuple):
 
 
 def apply_event(
-    runtime: Runtime, event: Event, sighting: Sighting, cause: Cause, *, needs_link: bool = False
+    runtime: Runtime,
+    event: Event,
+    sighting: Sighting,
+    cause: Cause,
+    *,
+    needs_link: bool = False,
+    fetch: Fetch | None = None,
 ) -> Result:
     """The claim, the change, its audit row and its change event commit together, or none does."""
     subscription = sighting.subscription
@@ -34,12 +40,13 @@ def apply_event(
         if needs_link and account.organization_id is None:
             raise UnknownCustomer.of(subscription.customer)
         stored = account.record(subscription.id)
-        record = after_event(stored, sighting, event.created, runtime.catalog)
+        record = after_event(stored, sighting, event.created, runtime.catalog, fetch)
         return decide(account, record, runtime.catalog, cause, event.id)
 
     change, written = _write(runtime, subscription, event.id, change_for)
+    _report_unknown_price(runtime, change, written)
     outcome = _outcome(change, written)
-    if outcome == "unchanged" and _lost_a_tie(subscription, change.record):
+    if outcome == "unchanged" and _was_overtaken(subscription, event, change.record):
         outcome = "stale_ordering"
     return Result(outcome, change.organization_id)
 
@@ -57,17 +64,21 @@ def apply_fetched(
         return decide(account, record, runtime.catalog, cause)
 
     change, written = _write(runtime, subscription, None, change_for)
+    _report_unknown_price(runtime, change, written)
     outcome = "stale_ordering" if written == "stale" else _outcome(change, written)
     return Result(outcome, change.organization_id)
 
 
 def derive_row(runtime: Runtime, account: Account, cause: Cause) -> None:
     """Derive the row from the stored subscriptions. The caller's transaction holds its lock."""
-    subscriptions = [projected(record, runtime.catalog) for record in account.records]
-    for each in subscriptions:
+    candidates = [projected(record, runtime.catalog) for record in account.records]
+    audit = row_change(account, candidates, runtime.catalog, cause)
+    for stored, each in zip(account.records, candidates, strict=True):
         if each.error:  # it came while nobody owned the customer, so nothing has reported it yet
             runtime.report(each.error, organization_id=account.organization_id)
-    audit = row_change(account, subscriptions, runtime.catalog, cause)
+        elif each.record.match and each.record.match != stored.match:
+            # A function with an older catalog must be able to see that it has a plan.
+            subscriptions.save_match(runtime.db, stored.subscription.id, each.record.match)
     audit_id = accounts.save_entitlement(runtime.db, account, audit)
     if account.organization_id and audit and audit_id:
         announce(runtime, account.organization_id, audit_id, audit)
@@ -99,6 +110,16 @@ def _write(
     return change, written
 
 
+def _report_unknown_price(runtime: Runtime, change: Change, written: accounts.Written) -> None:
+    if written == "saved" and change.organization_id and change.record.has_left_its_price:
+        subscription = change.record.subscription
+        error = UnknownPlan(
+            f"Subscription {subscription.id} is {subscription.status} on a price that no plan has. "
+            "It gives no access, and shows its last known plan. Add the price, then reconcile."
+        )
+        runtime.report(error, organization_id=change.organization_id)
+
+
 def _outcome(change: Change, written: accounts.Written) -> Outcome:
     if written == "duplicate":
         return "duplicate"
@@ -109,6 +130,8 @@ def _outcome(change: Change, written: accounts.Written) -> Outcome:
     return "applied" if change.audit else "unchanged"
 
 
-def _lost_a_tie(offered: Subscription, record: Record) -> bool:
+def _was_overtaken(offered: Subscription, event: Event, record: Record) -> bool:
+    """Whether the record that was saved has a later date than the event, or another state."""
     winner = record.subscription
-    return winner is not offered and winner.content() != offered.content()
+    lost_a_tie = winner is not offered and winner.content() != offered.content()
+    return lost_a_tie or record.last_event_at > event.created

@@ -31,6 +31,10 @@ def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
     stack.admin("grant", organization_id=ORG, plan="team", reason="trial", actor="sales")
     assert len(stack.admin("revoke", organization_id=ORG)["revoked"]) == 1
     assert stack.admin("sweep")["published"] > 0
+    unpaid = checkout(stack, sub(id="sub_C", customer="cus_2"))
+    unpaid["type"] = "checkout.session.async_payment_failed"
+    assert outcomes(stack, stack.stripe.thin(unpaid)) == ["unchanged"]
+    assert stack.admin("dismiss", event_id=sql("TABLE failed_payments")[0]["event_id"])
     users = sql("SELECT DISTINCT usename FROM pg_stat_activity WHERE datname = current_database()")
     assert {each["usename"].split("_")[0] for each in users} >= set(FUNCTIONS)
 
@@ -67,3 +71,41 @@ def test_the_reader_can_only_select_and_the_webhook_cannot_link_or_grant(stack, 
     assert rights("read") == {("entitlement_answers", "SELECT")}
     guarded = ("organizations", "grants")
     assert {right for table, right in rights("webhook") if table in guarded} == {"SELECT"}
+
+
+def test_no_function_or_table_is_left_to_everyone(stack, deployed, database_url, sql):
+    ours = "WHERE {} = 'public'::regnamespace"
+    functions = (
+        "SELECT proname, has_function_privilege('public', oid, 'EXECUTE') AS open FROM pg_proc"
+    )
+    found = sql(f"{functions} {ours.format('pronamespace')}")
+    assert (len(found) > 10, [each for each in found if each["open"]]) == (True, [])
+    assert not sql(
+        f"SELECT FROM pg_class, aclexplode(relacl) {ours.format('relnamespace')} AND grantee = 0"
+    )
+
+    login = deployed.login("read")
+    with psycopg.connect(
+        database_url, user=login["username"], password=login["password"], autocommit=True
+    ) as reader:
+        make_table = "CREATE TEMPORARY TABLE mine (id text, stripe_customer_id text)"
+        with pytest.raises(InsufficientPrivilege):
+            reader.execute(make_table)
+        sql(f"GRANT TEMPORARY ON DATABASE {reader.info.dbname} TO PUBLIC")
+        reader.execute(make_table)
+        with pytest.raises(InsufficientPrivilege):
+            reader.execute(
+                "CREATE TRIGGER t AFTER INSERT ON mine "
+                "FOR EACH ROW EXECUTE FUNCTION follow_organization()"
+            )
+
+
+def test_the_webhook_can_neither_read_stored_bodies_nor_move_a_row(stack, deployed, sql):
+    for table, column, right in (
+        ("failed_events", "body", "SELECT"),
+        ("plan_entitlements", "organization_id", "UPDATE"),
+    ):
+        query = "SELECT has_column_privilege(%s, %s, %s, %s) AS has"
+        assert sql(query, deployed.login("webhook")["username"], table, column, right) == [
+            {"has": False}
+        ]

@@ -27,6 +27,7 @@ for name, command in {
     "doctor": lookups.doctor,
     "failures": lookups.failures,
     "replay": repairs.replay,
+    "dismiss": repairs.dismiss,
     "reconcile": repairs.reconcile,
     "sweep": repairs.sweep,
     "migrate": repairs.migrate,

@@ -99,8 +99,10 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="Repeat an earlier run.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Deliver random histories shuffled and duplicated, and count the rows that end right."""
-    from entitlements_tools.histories.trial import Tally, seeded_trials
+    """Deliver random histories badly, then as many with more troubles, and judge the rows."""
+    from entitlements_tools.histories.tally import Tally
+    from entitlements_tools.histories.trial import seeded_trials
+    from entitlements_tools.histories.troubles import seeded_endings
     from entitlements_tools.local.stack import throwaway_stack
 
     seed = secrets.randbelow(10**6) if seed is None else seed
@@ -109,11 +111,16 @@ def simulate(
         trials = seeded_trials(stack, seed, histories)
         for verdict in bar.track(trials, total=histories, description="Histories"):
             tally.add(verdict)
+        endings = seeded_endings(stack, seed, histories)
+        for ending in bar.track(endings, total=histories, description="With troubles"):
+            tally.add_troubled(ending)
     if as_json:
         show_json({"seed": seed, **vars(tally)})
     else:
         say(f"{histories} histories, {tally.deliveries} deliveries, seed {seed}.")
         show_table("Rows equal to Stripe", ("", "right", "of", ""), tally.table())
+        title = "With lost, thin and misdated events, unknown prices and two catalogs"
+        show_table(title, ("", "rows", "of", ""), tally.troubled_table())
     attention_if(not tally.kept_the_promise)
 
 

@@ -42,7 +42,7 @@ def failures(target: Target, as_json: AsJson = False) -> None:
 
 @on_a_stack
 def doctor(target: Target, as_json: AsJson = False) -> None:
-    """Check the set-up against Stripe, and say how to mend it. Exits with 3 on a problem."""
+    """Check the set-up against Stripe, and say how to fix it. Exits with 3 on a problem."""
     answer = target.admin("doctor")
     if as_json:
         show_json(answer)

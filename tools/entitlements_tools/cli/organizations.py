@@ -69,12 +69,20 @@ def remove(
     target: Target,
     organization_id: Organization,
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    forget_subscriptions: Annotated[
+        bool,
+        typer.Option(
+            "--forget-subscriptions", help="Also delete its customer's stored subscriptions."
+        ),
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Delete an organization's row, subscriptions, grants and failed events. Audit rows stay."""
+    """Delete an organization's row, grants and failed events. Audit rows stay."""
     if not yes:
         typer.confirm(f"Remove {organization_id!r} and its data?", abort=True, err=True)
-    answer = target.admin("remove", organization_id=organization_id)
+    answer = target.admin(
+        "remove", organization_id=organization_id, forget_subscriptions=forget_subscriptions or None
+    )
     (show_json if as_json else views.show_row)(answer)
 
 

@@ -27,7 +27,7 @@ def reconcile(
     cursor: Annotated[str | None, typer.Option(help="Go on from where a run failed.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Compare with Stripe and mend. Exits with 3 if anything is left different."""
+    """Compare with Stripe and fix what differs. Exits with 3 if anything is left different."""
     total: Json = {}
     arguments = {
         "dry_run": dry_run,
@@ -47,11 +47,11 @@ def reconcile(
     else:
         _show_problems(total["problems"])
         columns = ("subscription_id", "customer_id", "organization_id", "stripe_status")
-        views.show_records("Running here, but not listed by Stripe", total["unlisted"], *columns)
+        views.show_records("Running here, but unknown to Stripe", total["unlisted"], *columns)
         say("")
         say(
             f"Checked {total['checked']:,} subscriptions. {total['drifted']:,} "
-            f"{'differ; nothing was written' if dry_run else 'differed and were mended'}."
+            f"{'differ; nothing was written' if dry_run else 'differed and were fixed'}."
         )
         if total["unlinked"]:
             say(f"{total['unlinked']:,} more are of customers that no organization owns yet.")
@@ -83,6 +83,17 @@ def replay(
 
 
 @on_a_stack
+def dismiss(
+    target: Target,
+    event_id: Annotated[str, typer.Argument(metavar="EVENT", help="evt_...")],
+    as_json: AsJson = False,
+) -> None:
+    """Stop reporting a failed payment, or give up on a failed event."""
+    answer = target.admin("dismiss", event_id=event_id)
+    (show_json if as_json else views.show_row)(answer)
+
+
+@on_a_stack
 def sweep(target: Target, as_json: AsJson = False) -> None:
     """Confirm ties with Stripe now, as the schedule does every minute."""
     answer = target.admin("sweep")
@@ -91,7 +102,9 @@ def sweep(target: Target, as_json: AsJson = False) -> None:
     else:
         say(f"{len(answer['confirmed'])} confirmed, {answer['unconfirmed']} still unconfirmed.")
         _show_problems(answer["problems"])
-    attention_if(answer["problems"])
+        columns = ("subscription_id", "retry_at", "message")
+        views.show_records("Postponed after a failure", answer.get("postponed", []), *columns)
+    attention_if(answer["problems"] or answer.get("postponed"))
 
 
 @on_a_stack
@@ -123,7 +136,11 @@ def _add(total: Json, part: Json) -> None:
 
 
 def _show_problems(problems: list[Json]) -> None:
-    views.show_records("Problems", problems, "subscription_id", "error", "message")
+    def about(problem: Json) -> Any:
+        return problem.get("subscription_id") or problem.get("organization_id") or problem["chore"]
+
+    rows = ((about(each), each["error"], each["message"]) for each in problems)
+    show_table("Problems", ("about", "error", "message"), rows)
 
 
 def _show_differences(differences: list[Json]) -> None:

@@ -17,12 +17,13 @@ from entitlements_tools.local.stack import Stack
 
 # `read`, `mystack-read`, `ReadFunction`, or an ARN that ends in one of them.
 _FUNCTION = re.compile(r"(?:.*[-:])?(webhook|read|register|admin)(?:function)?", re.IGNORECASE)
+_LAMBDAS_LIMIT = 6 * 1024 * 1024  # for a request, and for an answer
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
 
 
 def dev_app(stack: Stack, director: Director) -> Flask:
     app = Flask(__name__, static_folder=None)
-    app.config["MAX_CONTENT_LENGTH"] = 6 * 1024 * 1024  # Lambda's own limit
+    app.config["MAX_CONTENT_LENGTH"] = _LAMBDAS_LIMIT
     app.register_blueprint(inspector(stack, director))
     app.before_request(_refuse_strangers)
     app.register_error_handler(HTTPException, _http_error)
@@ -45,11 +46,12 @@ def dev_app(stack: Stack, director: Director) -> Flask:
         except (ValueError, RecursionError):
             return _lambda_error(400, "InvalidRequestContentException", "The payload is not JSON.")
         try:
-            return _json(stack.functions[found[1].lower()](event))
+            response = _json(stack.functions[found[1].lower()](event))
         except Exception as error:
-            response = _json({"errorType": type(error).__name__, "errorMessage": str(error)})
-            response.headers["X-Amz-Function-Error"] = "Unhandled"
-            return response
+            return _function_error(type(error).__name__, str(error))
+        if len(response.get_data()) > _LAMBDAS_LIMIT:
+            return _function_error("Function.ResponseSizeTooLarge", "The answer is over 6 MB.")
+        return response
 
     @app.post("/trigger")
     def trigger() -> dict[str, Any]:
@@ -74,6 +76,12 @@ def _refuse_strangers() -> None:
 
 def _json(answer: Any) -> Response:
     return Response(json.dumps(answer), mimetype="application/json")  # jsonify would sort the keys
+
+
+def _function_error(kind: str, message: str) -> Response:
+    response = _json({"errorType": kind, "errorMessage": message})
+    response.headers["X-Amz-Function-Error"] = "Unhandled"
+    return response
 
 
 def _lambda_error(status: int, kind: str, message: str) -> Response:

@@ -7,6 +7,7 @@ from entitlements_tools.simulator.objects import MONTH
 
 START = 1_790_000_000
 PLANS = ("pro", "team")
+UNKNOWN_PLAN = "gold"  # no catalog has its price
 
 _NEXT_STATUSES = {
     "incomplete": ("active", "active", "active", "trialing", "incomplete_expired"),
@@ -39,9 +40,14 @@ class Step:
     is_checkout: bool = False  # a checkout event, which changes nothing itself
 
 
-def generate(random: Random, name: str) -> list[Step]:
+def generate(random: Random, name: str, *, unknown_prices: bool = False) -> list[Step]:
     """Up to three subscriptions and fifteen changes, in the order in which they happen."""
     same_second = random.choice((0.6, 0.6, 0.9, 0.0))
+
+    def with_price(state: State) -> State:
+        is_unknown = unknown_prices and random.random() < 0.15
+        return replace(state, plan=UNKNOWN_PLAN) if is_unknown else state
+
     pasts: list[list[State]] = []
     awaiting_checkout: set[str] = set()
     steps: list[Step] = []
@@ -56,13 +62,13 @@ def generate(random: Random, name: str) -> list[Step]:
     for _ in range(random.randint(1, 15)):
         running = [past for past in pasts if past[-1].status in _NEXT_STATUSES]
         if len(pasts) < 3 and (not running or random.random() > 0.88):
-            state = _first_state(random, f"sub_{name}_{'bca'[len(pasts)]}", advance())
+            state = with_price(_first_state(random, f"sub_{name}_{'bca'[len(pasts)]}", advance()))
             pasts.append([state])
             if random.random() < 0.6:
                 awaiting_checkout.add(state.id)
         elif running:
             past = random.choice(running)
-            state = _next_state(random, past)
+            state = with_price(_next_state(random, past))
             past.append(state)
             advance()
         else:

@@ -1,10 +1,11 @@
 """The row that Stripe's final state calls for. It shares no code with the service."""
 
 import time
-from itertools import pairwise
+from dataclasses import replace
+from itertools import pairwise, product
 from typing import Any
 
-from entitlements_tools.histories.generate import State
+from entitlements_tools.histories.generate import PLANS, UNKNOWN_PLAN, State
 
 NEW_ROW: dict[str, Any] = {
     "plan": "free",
@@ -15,13 +16,15 @@ NEW_ROW: dict[str, Any] = {
     "cancel_at": None,
     "seats": 1,
 }
+_ENDED = ("canceled", "incomplete_expired")
+_GIVES_ACCESS = ("trialing", "active", "past_due")
 
 
 def expected_row(final_states: list[State]) -> dict[str, Any]:
-    running = [s for s in final_states if s.status not in ("canceled", "incomplete_expired")]
+    running = [s for s in final_states if s.status not in _ENDED]
     if not running:
         return NEW_ROW | {"status": "canceled"}
-    running = [s for s in running if s.status in ("trialing", "active", "past_due")] or running
+    running = [s for s in running if s.status in _GIVES_ACCESS] or running
     running = [s for s in running if s.plan == "team"] or running
     best = sorted(running, key=lambda s: (s.created, s.id))[-1]
     return {
@@ -33,6 +36,27 @@ def expected_row(final_states: list[State]) -> dict[str, Any]:
         "cancel_at": best.cancel_at and _iso(best.cancel_at),
         "seats": best.seats,
     }
+
+
+def acceptable_rows(final_states: list[State]) -> list[dict[str, Any]]:
+    """Without access, an unknown price shows the last plan that we saw, which can be either."""
+    choices = [
+        [replace(state, plan=plan) for plan in PLANS]
+        if state.plan == UNKNOWN_PLAN and state.status not in _GIVES_ACCESS
+        else [state]
+        for state in final_states
+    ]
+    return [expected_row(list(states)) for states in product(*choices)]
+
+
+def has_unknown_price(final_states: list[State]) -> bool:
+    return any(s.plan == UNKNOWN_PLAN and s.status not in _ENDED for s in final_states)
+
+
+def gives_access_away(row: dict[str, Any], final_states: list[State]) -> bool:
+    """Whether the row gives access through a subscription that has none in Stripe."""
+    shown = [state for state in final_states if state.id == row["subscription_id"]]
+    return row["status"] in _GIVES_ACCESS and any(s.status not in _GIVES_ACCESS for s in shown)
 
 
 def columns(row: dict[str, Any]) -> dict[str, Any]:

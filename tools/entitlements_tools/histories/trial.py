@@ -1,7 +1,6 @@
 """Delivers a history as badly as Stripe may, and judges the row that results."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
 
@@ -85,43 +84,3 @@ def _deliver_badly(stack: Stack, playback: Playback, random: Random, sweeps_betw
             stack.admin("sweep")
     link()
     return deliveries
-
-
-@dataclass
-class Tally:
-    histories: int = 0
-    deliveries: int = 0
-    without_ties: int = 0
-    right_at_once_without_ties: int = 0
-    right_at_once: int = 0
-    right_after_sweep: int = 0
-    chains_unbroken: int = 0
-
-    def add(self, verdict: Verdict) -> None:
-        self.histories += 1
-        self.deliveries += verdict.deliveries
-        self.without_ties += not verdict.has_ties
-        self.right_at_once_without_ties += verdict.right_at_once and not verdict.has_ties
-        self.right_at_once += verdict.right_at_once
-        self.right_after_sweep += verdict.right_after_sweep
-        self.chains_unbroken += verdict.chain_unbroken
-
-    @property
-    def kept_the_promise(self) -> bool:
-        return (
-            self.right_after_sweep == self.chains_unbroken == self.histories
-            and self.right_at_once_without_ties == self.without_ties
-        )
-
-    def table(self) -> list[tuple[str, int, int, str]]:
-        lines = (
-            (
-                "at once, no two events in one second",
-                self.right_at_once_without_ties,
-                self.without_ties,
-            ),
-            ("at once, all histories", self.right_at_once, self.histories),
-            ("after one sweep", self.right_after_sweep, self.histories),
-            ("with an unbroken audit chain", self.chains_unbroken, self.histories),
-        )
-        return [(what, right, of, f"{right / of:.1%}" if of else "") for what, right, of in lines]

@@ -15,7 +15,10 @@ class SimulatedStripe:
     def __init__(self) -> None:
         self.subscriptions: dict[str, Json] = {}
         self.unlisted: dict[str, Json] = {}  # can be retrieved, but no list shows them
+        self.sessions: dict[str, Json] = {}
         self.prices: list[Json] = []
+        self.products: set[str] = set()  # those without a listed price
+        self.event_destinations: list[Json] = []
         self.webhook_endpoints: list[Json] = []
         self.calls: deque[str] = deque(maxlen=10_000)
         # Runs once an answer is ready: it may wait, move the state on, or return an HTTP status
@@ -37,6 +40,13 @@ class SimulatedStripe:
         before = self.subscriptions.get(subscription["id"])
         self.subscriptions[subscription["id"]] = subscription
         return objects.subscription_event(before, subscription, at)
+
+    def thin(self, event: Json) -> Json:
+        """The same news as a thin event. A session that it is about can then be retrieved."""
+        about = event["data"]["object"]
+        if about["object"] == "checkout.session":
+            self.sessions[about["id"]] = about
+        return objects.thin_event(event["type"], about, event["created"])
 
     def sell(self, catalog: Catalog) -> None:
         self.prices = [price for plan in catalog.plans.values() for price in prices_of(plan)]

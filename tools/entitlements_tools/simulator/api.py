@@ -42,11 +42,14 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
     @app.get("/v1/subscriptions")
     def subscriptions() -> Json:
         customer, every_status = request.args.get("customer"), request.args.get("status") == "all"
+        price = request.args.get("price")
         found = [
             each
             for each in list(stripe.subscriptions.values())
             if customer in (None, each["customer"])
             and (every_status or each["status"] != "canceled")
+            and (price is None or price in (item["price"]["id"] for item in each["items"]["data"]))
+            and (customer or not each.get("test_clock"))
         ]
         found.sort(key=lambda each: each["created"])
         page = _page(found[::-1])
@@ -60,6 +63,20 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
     def prices() -> Json:
         active = request.args.get("active", "true") == "true"
         return _page([price for price in stripe.prices if price["active"] == active])
+
+    @app.get("/v1/products/<id>")
+    def product(id: str) -> Json:
+        if id not in stripe.products | {price["product"] for price in stripe.prices}:
+            abort(404)
+        return {"id": id, "object": "product"}
+
+    @app.get("/v1/checkout/sessions/<id>")
+    def session(id: str) -> Json:
+        return stripe.sessions.get(id) or abort(404)
+
+    @app.get("/v2/core/event_destinations")
+    def event_destinations() -> Json:
+        return {"data": stripe.event_destinations, "next_page_url": None}
 
     @app.get("/v1/webhook_endpoints")
     def webhook_endpoints() -> Json:

@@ -1,6 +1,7 @@
 """Stripe's objects and events as JSON, in the shape of a current API version."""
 
 import secrets
+import time
 from typing import Any
 
 Json = dict[str, Any]
@@ -72,6 +73,23 @@ def event(type: str, object: Json, created: int, previous: Json | None = None) -
         "data": {"object": object} | ({"previous_attributes": previous} if previous else {}),
         "livemode": False,
         "type": type,
+    }
+
+
+def thin_event(type: str, object: Json, created: int) -> Json:
+    path = "checkout/sessions" if object["object"] == "checkout.session" else "subscriptions"
+    return {
+        "id": new_id("evt"),
+        "object": "v2.core.event",
+        "type": f"v1.{type}",
+        "created": time.strftime("%Y-%m-%dT%H:%M:%S.123Z", time.gmtime(created)),
+        "livemode": False,
+        "context": "acct_simulator",
+        "related_object": {
+            "id": object["id"],
+            "type": object["object"],
+            "url": f"/v1/{path}/{object['id']}",
+        },
     }
 
 

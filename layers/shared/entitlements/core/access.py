@@ -24,6 +24,6 @@ def access(plan: str, status: Status, granted: Sequence[str], catalog: Catalog) 
     return {
         "has_active_access": active,
         "effective_plan": effective_plan,
-        "features": catalog.plans[effective_plan].features,
-        "limits": catalog.plans[effective_plan].limits,
+        "features": list(catalog.plans[effective_plan].features),
+        "limits": dict(catalog.plans[effective_plan].limits),
     }

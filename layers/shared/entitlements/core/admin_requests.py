@@ -36,6 +36,14 @@ class Explain(ClosedModel):
 class Remove(ClosedModel):
     action: Literal["remove"]
     organization_id: Line
+    forget_subscriptions: StrictBool = Field(
+        False, description="Also delete what is stored about its customer's subscriptions."
+    )
+
+
+class Dismiss(ClosedModel):
+    action: Literal["dismiss"]
+    event_id: Line
 
 
 class Grant(ClosedModel):
@@ -91,6 +99,7 @@ AdminRequest = (
     | Failures
     | Explain
     | Remove
+    | Dismiss
     | Grant
     | Revoke
     | RegisterMany

@@ -30,11 +30,16 @@ def audit_payload(before: Entitlement, after: Entitlement, cause: Cause) -> dict
     }
 
 
-def audit_action(before: Entitlement, after: Entitlement) -> str:
-    """Name the transition, not the event: any event may be the one that brings it."""
+def audit_action(before: Entitlement, after: Entitlement, *, was_paused: bool = False) -> str:
+    """Name the transition, not the event: any event may be the one that brings it.
+
+    The row shows a paused subscription as `incomplete`, so `was_paused` tells the two apart.
+    """
     if after.subscription_id is None:
         return "billing.subscription.canceled"
-    never_paid = before.subscription_id is None or before.status == "incomplete"
+    never_paid = before.subscription_id is None or (
+        before.status == "incomplete" and not was_paused
+    )
     if never_paid and has_active_access(after.status):
         return "billing.subscription.activated"
     return "billing.subscription.updated"

@@ -33,7 +33,10 @@ def decide(
         return Change(offered.record, None)
     if offered.error:
         return Change(offered.record, organization_id, error=offered.error)
-    audit = row_change(account, account.with_this(offered, catalog), catalog, cause, event_id)
+    try:
+        audit = row_change(account, account.with_this(offered, catalog), catalog, cause, event_id)
+    except ProjectionError as error:
+        return Change(offered.record, organization_id, error=error)
     event = None
     if audit and account.grants is not None:
         # The database fills in the sequence, which is the id of the audit row.
@@ -42,7 +45,17 @@ def decide(
 
 
 def derive(account: Account, subscriptions: Sequence[Projected], catalog: Catalog) -> Entitlement:
-    """The row that these subscriptions of the account call for."""
+    """The row that these subscriptions of the account call for.
+
+    A subscription that never had a plan is left out. One that has a plan which this catalog lacks
+    is not: during a deploy, a function with the newer catalog may have sold it. Then this raises.
+    """
+    shown = account.entitlement and account.entitlement.subscription_id
+    for each in subscriptions:
+        match = each.record.match
+        lacks_its_plan = match is not None and match.plan not in catalog.plans
+        if each.error and (lacks_its_plan or each.record.subscription.id == shown):
+            raise each.error
     return choose(subscriptions, catalog)
 
 
@@ -60,8 +73,10 @@ def row_change(
     subject_id = after.subscription_id or before.subscription_id
     if subject_id is None and subscriptions:
         subject_id = subscriptions[-1].record.subscription.id
+    stored = account.record(after.subscription_id) if after.subscription_id else None
+    was_paused = stored is not None and stored.subscription.status == "paused"
     return AuditEntry(
-        action=audit_action(before, after),
+        action=audit_action(before, after, was_paused=was_paused),
         subject_type="subscription" if subject_id else "organization",
         subject_id=subject_id or str(account.organization_id),
         event_id=event_id,

@@ -7,7 +7,7 @@ from entitlements.errors import InvalidRequest
 
 
 def to_cursor(place: Model) -> str:
-    return base64.urlsafe_b64encode(place.model_dump_json().encode()).decode()
+    return base64.urlsafe_b64encode(place.model_dump_json(exclude_defaults=True).encode()).decode()
 
 
 def from_cursor(shape: type[Shape], cursor: str) -> Shape:

@@ -24,7 +24,8 @@ def compare(account: Account, subscription: Subscription, catalog: Catalog) -> D
     if stored and stored.subscription.has_ended and not subscription.has_ended:
         raise EndedHere(
             f"Subscription {subscription.id} has ended here but is {subscription.status} in "
-            "Stripe. Remove the organization, register it again, and reconcile it."
+            "Stripe. Remove the organization with --forget-subscriptions, register it again, and "
+            "reconcile it."
         )
     fresh = projected(after_fetch(stored, subscription, None, catalog), catalog)
     if fresh.error and account.entitlement:
@@ -34,10 +35,7 @@ def compare(account: Account, subscription: Subscription, catalog: Catalog) -> D
     if stored and stored.match:
         was["plan"] = stored.match.plan  # as stored, not as today's catalog would have it
     changes = _changes(was, _facts(fresh))
-    row: Changes = {}
-    if account.entitlement:
-        derived = derive(account, account.with_this(fresh, catalog), catalog)
-        row = _changes(_columns(account.entitlement), _columns(derived))
+    row = row_drift(account, account.with_this(fresh, catalog), catalog)
     unseen = stored is None or (
         not subscription.has_ended
         and (
@@ -47,6 +45,14 @@ def compare(account: Account, subscription: Subscription, catalog: Catalog) -> D
         )
     )
     return Drift(changes, row, bool(changes or row or unseen))
+
+
+def row_drift(account: Account, subscriptions: list[Projected], catalog: Catalog) -> Changes:
+    """How the row differs from the one that these subscriptions call for."""
+    if account.entitlement is None:
+        return {}
+    derived = derive(account, subscriptions, catalog)
+    return _changes(_columns(account.entitlement), _columns(derived))
 
 
 def _facts(each: Projected) -> dict[str, Any]:

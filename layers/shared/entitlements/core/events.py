@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import from_json
 
-from entitlements.core.model import Model, Shape, validated
+from entitlements.core.model import Model, Shape, UtcTime, validated
 from entitlements.core.shapes import (
     CheckoutSession,
     CustomersObject,
@@ -28,6 +28,17 @@ class _Envelope(Model):
     livemode: Flag
 
 
+class _ThinEnvelope(Model):
+    id: Token
+    type: Token
+    created: UtcTime
+    livemode: Flag
+
+
+class _Related(Model):
+    id: Token
+
+
 @dataclass(frozen=True)
 class Event:
     id: str
@@ -35,6 +46,16 @@ class Event:
     created: int
     livemode: bool
     data: Any  # unchecked until a handler asks for it: other event types hold other objects
+    is_thin: bool = False  # then `data` holds only the id of its object
+    is_from_connect: bool = False  # it is about a connected account, not our own
+
+    @property
+    def kind(self) -> str:
+        """Its type, under the name that a snapshot event has."""
+        return self.type.removeprefix("v1.") if self.is_thin else self.type
+
+    def object_id(self) -> str:
+        return self._object(_Related).id
 
     def customer_id(self) -> str | None:
         return self._object(CustomersObject).customer
@@ -57,22 +78,36 @@ class Event:
 
     def _object(self, shape: builtins.type[Shape]) -> Shape:
         found = self.data.get("object") if isinstance(self.data, dict) else None
-        return validated(
-            shape, found, InvalidPayload, f"The data.object of {self.id} is malformed. "
-        )
+        place = "related_object" if self.is_thin else "data.object"
+        return validated(shape, found, InvalidPayload, f"The {place} of {self.id} is malformed. ")
 
 
 def parse_event(body: str) -> Event:
     document = _load(body)
-    if isinstance(document, dict) and document.get("object") == "v2.core.event":
-        raise InvalidPayload(
-            "This is a thin event, which carries no subscription. "
-            "Send events from a snapshot destination instead."
-        )
-    envelope = validated(_Envelope, document, InvalidPayload, "The event is malformed. ")
+    is_thin = isinstance(document, dict) and document.get("object") == "v2.core.event"
+    if is_thin:
+        envelope, data = _thin_envelope(document), {"object": document.get("related_object")}
+    else:
+        envelope, data = _checked(_Envelope, document), document.get("data")
     return Event(
-        envelope.id, envelope.type, envelope.created, envelope.livemode, document.get("data")
+        envelope.id,
+        envelope.type,
+        envelope.created,
+        envelope.livemode,
+        data,
+        is_thin=is_thin,
+        is_from_connect=bool(document.get("account")),
     )
+
+
+def _thin_envelope(document: dict[str, Any]) -> _Envelope:
+    """Its time is ISO 8601 text. The milliseconds are dropped, as snapshot events have none."""
+    thin = _checked(_ThinEnvelope, document)
+    return _checked(_Envelope, document | {"created": int(thin.created.timestamp())})
+
+
+def _checked(shape: type[Shape], document: Any) -> Shape:
+    return validated(shape, document, InvalidPayload, "The event is malformed. ")
 
 
 def _load(body: str) -> Any:

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from entitlements.core.access import Status
+from entitlements.core.access import Status, has_active_access
 from entitlements.core.catalog import Catalog
 from entitlements.core.entitlement import Entitlement
 from entitlements.core.shapes import Item, Subscription
@@ -46,8 +46,16 @@ def project(
             f"Subscription {subscription.id} has the status {subscription.status!r}, "
             "which this version does not know. Upgrade the service, then replay the event."
         )
-    item, match = plan_item(subscription, catalog, kept)
-    period_end, cancel_at = subscription.period_end(item), subscription.cancel_at
+    item: Item | None
+    try:
+        item, match = plan_item(subscription, catalog, kept)
+    except UnknownPlan:
+        if has_active_access(status) or kept is None or kept.plan not in catalog.plans:
+            raise
+        # A state that takes access away needs no plan, so it applies with the last one known.
+        item, match = next(iter(subscription.items.data), None), kept
+    period_end = subscription.period_end(item) if item else subscription.current_period_end
+    cancel_at = subscription.cancel_at
     # In flexible billing mode the portal sets only `cancel_at`.
     ends_with_period = cancel_at is not None and cancel_at == period_end
     entitlement = Entitlement(
@@ -57,7 +65,7 @@ def project(
         current_period_end=_time(period_end),
         cancel_at_period_end=subscription.cancel_at_period_end or ends_with_period,
         cancel_at=_time(cancel_at),
-        seats=1 if item.quantity is None else item.quantity,
+        seats=1 if item is None or item.quantity is None else item.quantity,
     )
     return entitlement, match
 

@@ -1,6 +1,7 @@
-"""Which of a subscription's states came last, among those dated in one second."""
+"""Which of a subscription's states came last, where their dates do not say."""
 
 from collections import Counter
+from enum import IntEnum
 from typing import Literal
 
 from entitlements.core.model import Model
@@ -13,6 +14,20 @@ class Sighting(Model):
     subscription: Subscription
     source: Literal["created", "updated", "fetched"]
     left: str | None = None  # the content that this update replaced, if the event said
+
+
+class _Stage(IntEnum):
+    """Steps of a subscription's life that Stripe never takes backwards."""
+
+    CREATED = 0
+    INCOMPLETE = 1
+    RUNNING = 2
+    ENDED = 3
+
+
+def certainly_precedes(one: Sighting, other: Sighting) -> bool:
+    """Whether `one` came before `other`, however the two are dated."""
+    return _stage(one) < _stage(other)
 
 
 def settle(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bool]:
@@ -28,13 +43,12 @@ def settle(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bo
     return _guess(candidates, sightings, opening), False
 
 
-def _stage(sighting: Sighting) -> int:
-    """Steps of a subscription's life that Stripe never takes backwards."""
+def _stage(sighting: Sighting) -> _Stage:
     if sighting.subscription.has_ended:
-        return 3
+        return _Stage.ENDED
     if sighting.source == "created":
-        return 0
-    return 1 if sighting.subscription.status == "incomplete" else 2
+        return _Stage.CREATED
+    return _Stage.INCOMPLETE if sighting.subscription.status == "incomplete" else _Stage.RUNNING
 
 
 def _guess(candidates: list[Sighting], sightings: list[Sighting], opening: str | None) -> Sighting:

@@ -10,7 +10,7 @@ from entitlements.operations.explain import explain
 from entitlements.operations.granting import grant, revoke
 from entitlements.operations.migrate import migrate
 from entitlements.operations.reconcile import reconcile
-from entitlements.operations.replay import list_failures, replay
+from entitlements.operations.replay import dismiss, list_failures, replay
 from entitlements.operations.sweep import sweep
 from entitlements.registration import register_many, remove
 from entitlements.stripe_runtime import StripeRuntime
@@ -31,7 +31,10 @@ def perform(
         case requests.Explain():
             return explain(runtime, request.organization_id)
         case requests.Remove():
-            return remove(runtime, request.organization_id)
+            forget = request.forget_subscriptions
+            return remove(runtime, request.organization_id, forget_subscriptions=forget)
+        case requests.Dismiss():
+            return dismiss(runtime, request.event_id)
         case requests.Grant():
             return grant(runtime, request)
         case requests.Revoke():

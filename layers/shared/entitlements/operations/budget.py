@@ -19,4 +19,9 @@ class Budget:
 
     @property
     def is_spent(self) -> bool:
-        return self._seconds_left() <= self._reserve or time.monotonic() >= self._ends_at
+        return self.is_running_out or time.monotonic() >= self._ends_at
+
+    @property
+    def is_running_out(self) -> bool:
+        """Whether Lambda's own limit is near, whatever shorter limit the caller has set."""
+        return self._seconds_left() <= self._reserve

@@ -2,13 +2,9 @@
 
 from typing import Any
 
-from entitlements.errors import (
-    ConfigurationError,
-    ProjectionError,
-    StripeError,
-    StripeUnavailable,
-)
+from entitlements.errors import ConfigurationError, StripeRefusedKey, StripeUnavailable
 from entitlements.operations.budget import Budget
+from entitlements.operations.problems import Problem, noting_failure
 from entitlements.storage import subscriptions
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.writer import apply_fetched
@@ -17,18 +13,27 @@ MOST_OUTAGES = 3  # then it is Stripe that is failing, not one subscription
 
 
 def confirm_ties(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
-    """One that fails stays unconfirmed for the next sweep, and does not hold up the others."""
-    confirmed, problems, outages = [], [], 0
+    """One that fails stays unconfirmed and is tried less often. It holds up no other."""
+    confirmed: list[str] = []
+    problems: list[Problem] = []
+    outages = 0
     for subscription_id in subscriptions.unconfirmed(runtime.db):
-        try:
-            if _confirm(runtime, subscription_id):
-                confirmed.append(subscription_id)
-        except (StripeError, ProjectionError, ConfigurationError) as error:
-            runtime.report(error, subscription_id=subscription_id)
-            problems.append({"subscription_id": subscription_id, **error.as_json()})
-            outages += isinstance(error, StripeUnavailable | ConfigurationError)
+        with noting_failure(runtime, problems, subscription_id=subscription_id):
+            try:
+                if _confirm(runtime, subscription_id):
+                    confirmed.append(subscription_id)
+            except (StripeRefusedKey, ConfigurationError, StripeUnavailable) as error:
+                outages += not isinstance(error, StripeUnavailable) or error.is_general
+                raise
         if budget.is_spent or outages == MOST_OUTAGES:
             break
+
+    for problem in problems:
+        # If nothing worked, the fault may lie with Stripe or the key, and be over in a minute.
+        may_be_general = not confirmed and (outages or problem["error"] == StripeUnavailable.code)
+        subscriptions.postpone(
+            runtime.db, problem["subscription_id"], problem["message"], at_once=not may_be_general
+        )
     return {"confirmed": confirmed, "problems": problems}
 
 

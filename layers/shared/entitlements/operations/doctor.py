@@ -1,20 +1,17 @@
-"""Checks the set-up against Stripe and the database, and says how to mend what is wrong."""
+"""Checks the set-up against Stripe and the database, and says how to fix what is wrong."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
-from entitlements.errors import EntitlementsError
-from entitlements.handlers import HANDLERS
-from entitlements.storage import failures, migrations, subscriptions
+from entitlements.errors import EntitlementsError, StripeRefusedKey
+from entitlements.operations.catalog_check import check_catalog
+from entitlements.operations.endpoint_check import check_endpoint
+from entitlements.operations.findings import Finding
+from entitlements.storage import failures, migrations, payments, reconcile_run, subscriptions
 from entitlements.stripe_runtime import StripeRuntime
 
 SWEEP_SHOULD_HAVE_RUN_SECONDS = 180
-
-
-class Finding(NamedTuple):
-    status: Literal["ok", "warning", "problem"]
-    message: str
-    fix: str | None = None
+RECONCILE_SHOULD_HAVE_RUN_SECONDS = 2 * 86_400
 
 
 def doctor(runtime: StripeRuntime) -> dict[str, Any]:
@@ -22,8 +19,11 @@ def doctor(runtime: StripeRuntime) -> dict[str, Any]:
     for name, (check, all_well) in _CHECKS.items():
         try:
             found = list(check(runtime)) or [Finding("ok", all_well)]
-        except EntitlementsError as error:  # the other checks may still work
-            found = [Finding("problem", "It could not be checked.", str(error))]
+        except Exception as error:  # the other checks may still work
+            if not isinstance(error, EntitlementsError):
+                runtime.report(error, check=name)
+            why = str(EntitlementsError.around(error))
+            found = [Finding("problem", "It could not be checked.", why)]
         findings += [{"check": name, **finding._asdict()} for finding in found]
     return {"healthy": all(each["status"] != "problem" for each in findings), "findings": findings}
 
@@ -37,60 +37,11 @@ def _schema(runtime: StripeRuntime) -> Iterator[Finding]:
         yield Finding("problem", f"Plans in only one of catalog and database: {names}.", fix)
 
 
-def _catalog(runtime: StripeRuntime) -> Iterator[Finding]:
-    catalog = runtime.catalog
-    fields = {"prices": "id", "lookup_keys": "lookup_key", "products": "product"}
-    missing = {
-        (fields[key], value): f"plans.{name}.{key}"
-        for name, plan in catalog.plans.items()
-        for key in fields
-        for value in getattr(plan, key)
-    }
-    planless = []
-    for active in (True, False):  # customers stay on archived prices
-        for price in runtime.stripe.every("/v1/prices", active=active, type="recurring"):
-            for field in fields.values():
-                missing.pop((field, price.get(field)), None)
-            if active and not catalog.plan_for(price["id"], price["lookup_key"], price["product"]):
-                planless.append(price["lookup_key"] or price["id"])
-    for (_, value), place in missing.items():
-        yield Finding(
-            "problem",
-            f"{place} has {value!r}, which none of Stripe's recurring prices has.",
-            "Correct it or take it out in the catalog, or create that price in Stripe.",
-        )
-    if planless:
-        yield Finding(
-            "warning",
-            f"Active prices in no plan ({len(planless)}): {', '.join(planless[:10])}.",
-            "Add them to the catalog, unless they are add-ons or another product's.",
-        )
-
-
-def _endpoint(runtime: StripeRuntime) -> Iterator[Finding]:
-    url = runtime.settings.get("WEBHOOK_URL") or "/webhooks/stripe"
-    ours = [e for e in runtime.stripe.every("/v1/webhook_endpoints") if e["url"].endswith(url)]
-    if not ours:
-        yield Finding(
-            "problem",
-            f"Stripe has no endpoint for {url} in the API key's account and mode.",
-            "Add a webhook destination with snapshot payloads, or store the right account's key.",
-        )
-        return
-    enabled = [endpoint for endpoint in ours if endpoint["status"] == "enabled"]
-    if not enabled:
-        fix = "Enable it in Stripe, then run `entitlements reconcile`."
-        yield Finding("problem", "The endpoint is disabled.", fix)
-    selected = {kind for endpoint in enabled or ours for kind in endpoint["enabled_events"]}
-    if "*" not in selected and (unsent := sorted(HANDLERS.keys() - selected)):
-        fix = "Select them in Stripe, then run `entitlements reconcile`."
-        yield Finding("problem", f"The endpoint does not send {', '.join(unsent)}.", fix)
-    if runtime.settings.livemode not in (None, livemode := ours[0]["livemode"]):
-        yield Finding(
-            "problem",
-            f"The endpoint is in {'live' if livemode else 'test'} mode, so its events are ignored.",
-            f"Deploy with StripeLivemode={str(livemode).lower()}, or use the other mode's secrets.",
-        )
+def _key(runtime: StripeRuntime) -> Iterator[Finding]:
+    try:
+        runtime.stripe.first("/v1/subscriptions")
+    except StripeRefusedKey as error:
+        yield Finding("problem", "The API key cannot read subscriptions.", str(error))
 
 
 def _failures(runtime: StripeRuntime) -> Iterator[Finding]:
@@ -99,7 +50,7 @@ def _failures(runtime: StripeRuntime) -> Iterator[Finding]:
         yield Finding(
             "problem",
             f"Failed events: {count}, the oldest for {age // 60} min.",
-            "See `entitlements failures`, mend the cause, then run `entitlements replay`.",
+            "See `entitlements failures`, fix the cause, then run `entitlements replay`.",
         )
 
 
@@ -113,10 +64,37 @@ def _ties(runtime: StripeRuntime) -> Iterator[Finding]:
         )
 
 
+def _reconcile(runtime: StripeRuntime) -> Iterator[Finding]:
+    age = reconcile_run.age(runtime.db)
+    if age >= RECONCILE_SHOULD_HAVE_RUN_SECONDS:
+        yield Finding(
+            "problem",
+            f"No reconcile has finished for {age // 86_400} days.",
+            "Run `entitlements reconcile`. If that works, check the nightly schedule.",
+        )
+
+
+def _payments(runtime: StripeRuntime) -> Iterator[Finding]:
+    for each in payments.listing(runtime.db):
+        yield Finding(
+            "problem",
+            f"The first payment of {each['organization_id']!r} for {each['subscription_id']} "
+            "failed, and the subscription has not ended.",
+            "Cancel it in Stripe, or collect the payment and run "
+            f"`entitlements dismiss {each['event_id']}`.",
+        )
+
+
 _CHECKS: dict[str, tuple[Callable[[StripeRuntime], Iterator[Finding]], str]] = {
     "migrations": (_schema, "The database is up to date."),
-    "catalog": (_catalog, "The catalog and Stripe's prices agree."),
-    "endpoint": (_endpoint, "The endpoint is enabled, in the right mode, with every event type."),
+    "key": (_key, "The API key can read subscriptions."),
+    "catalog": (check_catalog, "The catalog and Stripe's prices agree."),
+    "endpoint": (
+        check_endpoint,
+        "The endpoint is enabled, in the right mode, with every event type.",
+    ),
     "failures": (_failures, "No event is failing."),
     "ties": (_ties, "No subscription is unconfirmed."),
+    "reconcile": (_reconcile, "No reconcile is overdue."),
+    "payments": (_payments, "No running subscription has a failed first payment."),
 }

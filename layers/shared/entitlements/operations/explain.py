@@ -7,7 +7,7 @@ from entitlements.core.choice import why_not_chosen
 from entitlements.core.records import Projected, projected
 from entitlements.reads import Reader
 from entitlements.runtime import Runtime
-from entitlements.storage import accounts, failures, grants, history, organizations
+from entitlements.storage import accounts, failures, grants, history, organizations, payments
 
 AUDIT_TAIL = 20
 
@@ -23,13 +23,19 @@ def explain(runtime: Runtime, organization_id: str) -> dict[str, Any]:
         _describe(each, row["subscription_id"], why_not_chosen(each, candidates, catalog))
         for each in candidates
     ]
+    failed_payments = payments.listing(db, organization_id)
+    notes = [
+        f" The first payment for {each['subscription_id']} failed ({each['event_id']})."
+        for each in failed_payments
+    ]
     return {
-        "summary": _summary(row, customer_id, subscriptions),
+        "summary": _summary(row, customer_id, subscriptions) + "".join(notes),
         "entitlement": row,
         "stripe_customer_id": customer_id,
         "subscriptions": subscriptions,
         "grants": grants.of(db, organization_id),
         "failed_events": failures.listing(db, customer_id) if customer_id else [],
+        "failed_payments": failed_payments,
         "audit": history.audit_tail(db, organization_id, AUDIT_TAIL),
     }
 

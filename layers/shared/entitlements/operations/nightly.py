@@ -7,12 +7,13 @@ from entitlements.errors import DatabaseUnavailable, EntitlementsError, StripeUn
 from entitlements.operations.budget import Budget
 from entitlements.operations.reconcile import reconcile
 from entitlements.storage import reconcile_run
+from entitlements.storage.connection import Row
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.telemetry import logger
 
 
 def start(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
-    """Joins a run that is still under way, rather than starting over."""
+    """Start from the first page, also if the last run has not finished."""
     reconcile_run.begin(runtime.db)
     return carry_on(runtime, budget) or {"busy": True}
 
@@ -23,17 +24,22 @@ def carry_on(runtime: StripeRuntime, budget: Budget) -> dict[str, Any] | None:
     if run is None:
         return None
     try:
-        report = reconcile(runtime, Reconcile(action="reconcile", cursor=run["cursor"]), budget)
-    except EntitlementsError as error:
+        return _work_on(runtime, run, budget)
+    except Exception as error:
         if isinstance(error, StripeUnavailable | DatabaseUnavailable):
-            reconcile_run.pause(runtime.db, run["cursor"])
+            reconcile_run.postpone(runtime.db, run)
         else:  # it would fail in the same way every minute
-            reconcile_run.end(runtime.db)
+            reconcile_run.end(runtime.db, run)
             runtime.metrics.emit(Unresolved=1)
         runtime.report(error)
-        return error.as_json()
+        return EntitlementsError.around(error).as_json()
+    finally:
+        reconcile_run.release(runtime.db)
 
-    # Nobody reads a schedule's answer.
+
+def _work_on(runtime: StripeRuntime, run: Row, budget: Budget) -> dict[str, Any]:
+    report = reconcile(runtime, Reconcile(action="reconcile", cursor=run["cursor"]), budget)
+    # Nobody reads a schedule's answer, so the findings go to the log.
     for difference in report["differences"]:
         logger.warning("drifted", **difference)
     for subscription in report["unlisted"]:
@@ -41,7 +47,7 @@ def carry_on(runtime: StripeRuntime, budget: Budget) -> dict[str, Any] | None:
     unresolved = len(report["problems"]) + len(report["unlisted"])
     runtime.metrics.emit(Drifted=report["drifted"], Unresolved=unresolved)
     if report["cursor"]:
-        reconcile_run.pause(runtime.db, report["cursor"])
+        reconcile_run.advance(runtime.db, run, report["cursor"])
     else:
-        reconcile_run.end(runtime.db)
+        reconcile_run.end(runtime.db, run)
     return report

@@ -1,5 +1,7 @@
 """Sends the outbox to EventBridge. An event is deleted only once the bus has taken it."""
 
+from typing import Any
+
 from botocore.exceptions import BotoCoreError, ClientError
 
 from entitlements.aws import aws_client
@@ -22,15 +24,8 @@ def publish(runtime: Runtime, budget: Budget) -> int:
     try:
         while batch := outbox.waiting(runtime.db, after, ENTRIES_PER_CALL):
             client = client or aws_client("events")
-            results = client.put_events(Entries=[_entry(row, bus) for row in batch])["Entries"]
-            # A 200 can still refuse some of them.
-            codes = {
-                row["sequence"]: r.get("ErrorCode") for row, r in zip(batch, results, strict=True)
-            }
-            taken = [sequence for sequence, code in codes.items() if code is None]
+            taken = _send(client, bus, batch)
             outbox.remove(runtime.db, taken)
-            if refusals := sorted(set(filter(None, codes.values()))):
-                logger.warning("The bus refused change events", error=", ".join(refusals))
             sent, after = sent + len(taken), batch[-1]["sequence"]
             if budget.is_spent:
                 break
@@ -38,6 +33,28 @@ def publish(runtime: Runtime, budget: Budget) -> int:
         logger.warning("The bus could not be reached", error=str(error))
     runtime.metrics.emit(Published=sent, UnpublishedSeconds=outbox.age(runtime.db))
     return sent
+
+
+def _send(client: Any, bus: str, batch: list[Row]) -> list[int]:
+    """Returns the sequences of the events that the bus took."""
+    try:
+        results = client.put_events(Entries=[_entry(row, bus) for row in batch])["Entries"]
+    except ClientError as error:
+        if not _blames_an_entry(error):
+            raise
+        if len(batch) > 1:  # one bad entry fails the whole call
+            return [sequence for row in batch for sequence in _send(client, bus, [row])]
+        results = [{"ErrorCode": error.response["Error"]["Code"]}]
+    # A 200 can still refuse some of them.
+    codes = {row["sequence"]: r.get("ErrorCode") for row, r in zip(batch, results, strict=True)}
+    if refusals := sorted(set(filter(None, codes.values()))):
+        logger.warning("The bus refused change events", error=", ".join(refusals))
+    return [sequence for sequence, code in codes.items() if code is None]
+
+
+def _blames_an_entry(error: ClientError) -> bool:
+    is_too_large = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode") == 413
+    return is_too_large or error.response["Error"]["Code"] == "ValidationException"
 
 
 def _entry(row: Row, bus: str) -> Row:

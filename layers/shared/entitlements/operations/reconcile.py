@@ -1,28 +1,30 @@
-"""Pages through Stripe's subscriptions, compares each with ours, and mends what differs."""
+"""Pages through Stripe's subscriptions, compares each with ours, and fixes what differs.
+
+Stored subscriptions that the list lacks are fetched by id. Last come the rows that have no running
+subscription, because nothing in Stripe's list leads to them.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from entitlements.core.admin_requests import Reconcile
 from entitlements.core.cursors import from_cursor, to_cursor
-from entitlements.core.drift import compare
+from entitlements.core.drift import Changes, compare
 from entitlements.core.model import ClosedModel
 from entitlements.core.records import Account
 from entitlements.core.shapes import Subscription, Timestamp, Token
-from entitlements.errors import (
-    EndedHere,
-    EntitlementNotFound,
-    EntitlementsError,
-    ProjectionError,
-    StripeUnavailable,
-)
+from entitlements.errors import EntitlementNotFound, StripeNotFound, StripeUnavailable
 from entitlements.operations.budget import Budget
-from entitlements.storage import accounts, organizations, subscriptions
+from entitlements.operations.problems import noting_failure
+from entitlements.operations.reconcile_rows import check_row
+from entitlements.storage import accounts, organizations, reconcile_run, subscriptions
 from entitlements.stripe_access.api import Page
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.writer import apply_fetched
 
 MOST_FINDINGS = 2000  # per answer: keeps memory flat, and the answer inside Lambda's 6 MB
+FETCHES_PER_STEP = 100
+ROWS_PER_STEP = 2000
 
 
 class _Place(ClosedModel):
@@ -31,6 +33,8 @@ class _Place(ClosedModel):
     after: Token | None
     second: Timestamp | None
     seen_in_second: list[Token]
+    last_fetched: Token | None = None  # set while the page's unlisted subscriptions are fetched
+    last_row: str | None = None  # set once Stripe's list is done
 
 
 @dataclass
@@ -51,111 +55,143 @@ class Report:
 
 
 def reconcile(runtime: StripeRuntime, request: Reconcile, budget: Budget) -> dict[str, Any]:
-    """At least one page. The report has a cursor if there is more to do."""
-    report, customer_id = Report(request.dry_run), None
-    place = _Place(after=None, second=None, seen_in_second=[])
+    """Does at least one step. The report has a cursor if there is more to do."""
+    place: _Place | None = _Place(after=None, second=None, seen_in_second=[])
     if request.cursor:
         place = from_cursor(_Place, request.cursor)
-    if organization_id := request.organization_id:
-        links = organizations.links(runtime.db, [organization_id], [])
-        if organization_id not in links:
-            raise EntitlementNotFound.of(organization_id)
-        if (customer_id := links[organization_id]) is None:
-            return vars(report)
-
-    while True:
-        revision = subscriptions.latest_revision(runtime.db)
+    run = _Run(runtime, request, budget)
+    report = run.report
+    while place:
         try:
-            page = runtime.stripe.subscriptions(customer_id, place.after)
+            place = run.step(place)
         except StripeUnavailable:
             if not report.checked:
                 raise
             break  # what is done so far is worth its cursor
-        _check_page(runtime, page, revision, report)
-        place = _find_unlisted(runtime, page, place, customer_id, revision, report)
-        if page.next_after is None:
-            return vars(report)
         if budget.is_spent or report.is_full:
             break
-    report.cursor = to_cursor(place)
+    if place:
+        report.cursor = to_cursor(place)
+    elif not (request.dry_run or request.organization_id):
+        reconcile_run.record_finish(runtime.db)
     return vars(report)
 
 
-def _check_page(runtime: StripeRuntime, page: Page, revision: int, report: Report) -> None:
-    found = accounts.read_many(runtime.db, page.subscriptions)
-    failures: dict[str, EntitlementsError] = dict(page.unreadable)
-    for subscription in page.subscriptions:
-        try:
-            _check(
-                runtime,
-                accounts.parse(found[subscription.id]),
-                subscription,
-                page.at,
-                revision,
-                report,
+class _Run:
+    def __init__(self, runtime: StripeRuntime, request: Reconcile, budget: Budget) -> None:
+        self.report = Report(request.dry_run)
+        self._runtime, self._db, self._budget = runtime, runtime.db, budget
+        self._organization_id, self._customer_id = request.organization_id, None
+        if organization_id := request.organization_id:
+            links = organizations.links(self._db, [organization_id], [])
+            if organization_id not in links:
+                raise EntitlementNotFound.of(organization_id)
+            self._customer_id = links[organization_id]
+
+    def step(self, place: _Place) -> _Place | None:
+        """Returns where to go on, or None when all is done."""
+        has_no_customer = self._organization_id and not self._customer_id
+        if place.last_row is not None or has_no_customer:
+            return self._check_rows(place)
+
+        revision = subscriptions.latest_revision(self._db)
+        page = self._runtime.stripe.subscriptions(self._customer_id, place.after)
+        if place.last_fetched is None:
+            self._check_page(page, revision)
+
+        # A page covers a span of creation times. What we have stored in that span should be on it.
+        oldest = min((each.created for each in page.subscriptions), default=place.second)
+        seen = [*place.seen_in_second, *page.unreadable]
+        if page.next_after is None or oldest != place.second:
+            unlisted = subscriptions.running_except(
+                self._db,
+                [*seen, *(each.id for each in page.subscriptions)],
+                after=oldest if page.next_after else None,  # that second may go on on the next page
+                until=place.second,
+                customer_id=self._customer_id,
+                revision=revision,
+                after_id=place.last_fetched or "",
+                limit=FETCHES_PER_STEP,
             )
-        except (ProjectionError, EndedHere) as error:
-            failures[subscription.id] = error
-    for subscription_id, failure in failures.items():
-        runtime.report(failure, subscription_id=subscription_id)
-        report.problems.append({"subscription_id": subscription_id, **failure.as_json()})
-    report.checked += len(page.subscriptions) + len(page.unreadable)
+            if last_fetched := self._check_unlisted(unlisted, revision):
+                return place.model_copy(update={"last_fetched": last_fetched})
+            seen = list(page.unreadable)
+        if page.next_after is None:
+            return self._check_rows(place)
+        seen += [each.id for each in page.subscriptions if each.created == oldest]
+        return _Place(after=page.next_after, second=oldest, seen_in_second=seen)
 
+    def _check_page(self, page: Page, revision: int) -> None:
+        found = accounts.read_many(self._db, page.subscriptions)
+        for subscription_id, error in page.unreadable.items():
+            self._runtime.report(error, subscription_id=subscription_id)
+            self.report.problems.append({"subscription_id": subscription_id, **error.as_json()})
+        for each in page.subscriptions:
+            with noting_failure(self._runtime, self.report.problems, subscription_id=each.id):
+                self._check(accounts.parse(found[each.id]), each, page.at, revision)
+        self.report.checked += len(page.subscriptions) + len(page.unreadable)
 
-def _check(
-    runtime: StripeRuntime,
-    account: Account,
-    subscription: Subscription,
-    at: int | None,
-    revision: int,
-    report: Report,
-) -> None:
-    stored = account.record(subscription.id)
-    if stored and stored.written_after(revision):
-        report.overtaken += 1
-        return
-    drift = compare(account, subscription, runtime.catalog)
-    if not drift.needs_write:
-        return
-    if not report.dry_run:
-        outcome, _ = apply_fetched(runtime, subscription, at, revision, "reconcile")
-        if outcome == "stale_ordering":
+    def _check_unlisted(self, unlisted: list[dict[str, Any]], revision: int) -> str | None:
+        """Stripe's list leaves out those on a test clock. Returns the last id, if more may come."""
+        for number, stored in enumerate(unlisted, 1):
+            id: str = stored["subscription_id"]
+            with noting_failure(self._runtime, self.report.problems, subscription_id=id):
+                try:
+                    subscription, at = self._runtime.stripe.subscription(id)
+                except StripeNotFound:
+                    self.report.unlisted.append(stored)
+                else:
+                    self.report.checked += 1
+                    account = accounts.read(self._db, subscription, with_grants=False)
+                    self._check(account, subscription, at, revision)
+            if number == FETCHES_PER_STEP or self._budget.is_running_out:
+                return id
+        return None
+
+    def _check(
+        self, account: Account, subscription: Subscription, at: int | None, revision: int
+    ) -> None:
+        stored, report = account.record(subscription.id), self.report
+        if stored and stored.written_after(revision):
             report.overtaken += 1
             return
-    if account.organization_id is None:
-        report.unlinked += 1
-    elif drift.subscription or drift.row:
-        report.drifted += 1
-        report.differences.append(
+        drift = compare(account, subscription, self._runtime.catalog)
+        if not drift.needs_write:
+            return
+        if not report.dry_run:
+            outcome, _ = apply_fetched(self._runtime, subscription, at, revision, "reconcile")
+            if outcome == "stale_ordering":
+                report.overtaken += 1
+                return
+        if account.organization_id is None:
+            report.unlinked += 1
+        elif drift.subscription or drift.row:
+            self._note(account.organization_id, subscription.id, drift.subscription, drift.row)
+
+    def _check_rows(self, place: _Place) -> _Place | None:
+        if self._organization_id:
+            ids, last_row = [self._organization_id], None
+        else:
+            ids, last_row = organizations.suspect_rows(
+                self._db, place.last_row or "", ROWS_PER_STEP
+            )
+        noted = {each["organization_id"] for each in self.report.differences if each["row"]}
+        for id in ids:
+            with noting_failure(self._runtime, self.report.problems, organization_id=id):
+                changes = check_row(self._runtime, id, dry_run=self.report.dry_run)
+                if changes and id not in noted:  # a dry run finds the same difference twice
+                    self._note(id, None, {}, changes)
+        return None if last_row is None else place.model_copy(update={"last_row": last_row})
+
+    def _note(
+        self, organization_id: str, subscription_id: str | None, subscription: Changes, row: Changes
+    ) -> None:
+        self.report.drifted += 1
+        self.report.differences.append(
             {
-                "organization_id": account.organization_id,
-                "subscription_id": subscription.id,
-                "subscription": drift.subscription,
-                "row": drift.row,
+                "organization_id": organization_id,
+                "subscription_id": subscription_id,
+                "subscription": subscription,
+                "row": row,
             }
         )
-
-
-def _find_unlisted(
-    runtime: StripeRuntime,
-    page: Page,
-    place: _Place,
-    customer_id: str | None,
-    revision: int,
-    report: Report,
-) -> _Place:
-    """A page covers a span of creation times. What we have stored in that span should be on it."""
-    oldest = min((each.created for each in page.subscriptions), default=place.second)
-    seen = [*place.seen_in_second, *page.unreadable]
-    if page.next_after is None or oldest != place.second:
-        report.unlisted += subscriptions.running_except(
-            runtime.db,
-            [*seen, *(each.id for each in page.subscriptions)],
-            after=oldest if page.next_after else None,  # that second may go on on the next page
-            until=place.second,
-            customer_id=customer_id,
-            revision=revision,
-        )
-        seen = list(page.unreadable)
-    seen += [each.id for each in page.subscriptions if each.created == oldest]
-    return _Place(after=page.next_after, second=oldest, seen_in_second=seen)

@@ -1,4 +1,4 @@
-"""Listing failed events, and handling them again from their stored bytes."""
+"""Listing failed events, handling them again from their stored bytes, and dismissing them."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,11 +8,13 @@ from entitlements.core.cursors import from_cursor, to_cursor
 from entitlements.core.events import parse_event
 from entitlements.core.model import ClosedModel
 from entitlements.core.shapes import Timestamp, Token
-from entitlements.errors import EntitlementsError, InvalidRequest, TruncatedItems
+from entitlements.errors import InvalidRequest, TruncatedItems
 from entitlements.handlers import dispatch
 from entitlements.operations.budget import Budget
-from entitlements.storage import failures
+from entitlements.operations.problems import noting_failure
+from entitlements.storage import failures, payments
 from entitlements.stripe_runtime import StripeRuntime
+from entitlements.telemetry import logger
 from entitlements.writer import Result
 
 MOST_PER_ANSWER = 1000
@@ -28,6 +30,14 @@ def list_failures(runtime: StripeRuntime) -> dict[str, Any]:
     return {"count": count, "failed_events": failures.listing(runtime.db)}
 
 
+def dismiss(runtime: StripeRuntime, event_id: str) -> dict[str, Any]:
+    """Stop reporting a failed payment, or give up on a failed event."""
+    if not (payments.dismiss(runtime.db, event_id) or failures.forget(runtime.db, event_id)):
+        raise InvalidRequest(f"event_id: there is no failed payment or failed event {event_id!r}")
+    logger.warning("dismissed", event_id=event_id)
+    return {"dismissed": event_id}
+
+
 def replay(runtime: StripeRuntime, request: Replay, budget: Budget) -> dict[str, Any]:
     """In Stripe's order. The signature was checked when the event first came."""
     place = from_cursor(_Place, request.cursor) if request.cursor else _Place(created=0, id="!")
@@ -38,12 +48,8 @@ def replay(runtime: StripeRuntime, request: Replay, budget: Budget) -> dict[str,
         if done and (budget.is_spent or done >= MOST_PER_ANSWER):
             return {"succeeded": succeeded, "failed": failed, "cursor": to_cursor(place)}
         place = _Place(created=kept["created"], id=kept["id"])
-        try:
+        with noting_failure(runtime, failed, event_id=place.id):
             result = _handle(runtime, kept["body"].decode())
-        except EntitlementsError as error:
-            runtime.report(error, event_id=place.id)
-            failed.append({"event_id": place.id, **error.as_json()})
-        else:
             failures.forget(runtime.db, place.id)  # even if it is now ignored, and so not claimed
             succeeded.append({"event_id": place.id, **result._asdict()})
     if request.event_id and not (succeeded or failed):

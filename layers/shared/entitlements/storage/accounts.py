@@ -1,6 +1,6 @@
 """A customer's subscriptions and its organization's row, as the write path loads and saves them."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter
 from pydantic_core import to_json
@@ -21,6 +21,12 @@ _COMMIT = Frequent(SQL["commit"])
 Written = Literal["saved", "stale", "duplicate"]
 
 _ACCOUNT = TypeAdapter(Account)
+
+
+class BeforeFetch(NamedTuple):
+    processed: bool
+    organization_id: str | None
+    revision: int | None  # of the stored subscription, if there is one
 
 
 def read(db: Database, subscription: Subscription, *, with_grants: bool) -> Account:
@@ -99,10 +105,12 @@ def append_audit(db: Database, organization_id: str, audit: AuditEntry) -> int:
     return int(db.value(SQL["append_audit"], organization_id=organization_id, audit=_json(audit)))
 
 
-def before_checkout(db: Database, customer_id: str, event_id: str) -> tuple[bool, str | None]:
-    """Whether the event was processed, and the customer's organization."""
-    (row,) = db.read(SQL["before_checkout"], customer_id=customer_id, event_id=event_id)
-    return row["processed"], row["organization_id"]
+def before_fetch(
+    db: Database, event_id: str, subscription_id: str, customer_id: str | None
+) -> BeforeFetch:
+    ids = {"event_id": event_id, "subscription_id": subscription_id, "customer_id": customer_id}
+    (row,) = db.read(SQL["before_fetch"], **ids)
+    return BeforeFetch(**row)
 
 
 def _change_json(change: Change) -> str:

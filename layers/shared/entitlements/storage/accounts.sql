@@ -36,6 +36,9 @@ SELECT save_entitlement(%(organization_id)s, %(event_time)s, %(audit)s)
 -- name: append_audit
 SELECT append_audit(%(organization_id)s, %(audit)s)
 
--- name: before_checkout
+-- name: before_fetch
 SELECT EXISTS (SELECT FROM processed_events WHERE id = %(event_id)s) AS processed,
-       (SELECT id FROM organizations WHERE stripe_customer_id = %(customer_id)s) AS organization_id
+       (SELECT id FROM organizations WHERE stripe_customer_id = coalesce(
+           %(customer_id)s, (SELECT customer_id FROM subscriptions WHERE id = %(subscription_id)s)
+       )) AS organization_id,
+       (SELECT revision FROM subscriptions WHERE id = %(subscription_id)s) AS revision

@@ -14,7 +14,8 @@ def record(db: Database, event: Event, body: str, error: EntitlementsError) -> N
         SQL["record"],
         id=event.id,
         type=event.type,
-        customer_id=event.customer_id(),
+        customer_id=error.customer_id or event.customer_id(),
+        object_id=event.object_id() if event.is_thin else None,
         created=event.created,
         body=body.encode(),
         error=error.code,
@@ -32,8 +33,8 @@ def next_after(db: Database, created: int, event_id: str, only: str | None) -> R
     return db.row(SQL["next_after"], created=created, id=event_id, only=only)
 
 
-def forget(db: Database, event_id: str) -> None:
-    db.rows(SQL["forget"], id=event_id)
+def forget(db: Database, event_id: str) -> bool:
+    return bool(db.value(SQL["forget"], id=event_id))
 
 
 def forget_processed(db: Database) -> None:

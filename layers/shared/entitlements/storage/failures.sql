@@ -1,9 +1,12 @@
 -- name: record
 -- Not if it is processed: another delivery won, or ours committed and only the answer was lost.
 INSERT INTO failed_events (id, type, customer_id, created_at, body, error, message)
-SELECT %(id)s, %(type)s, %(customer_id)s, to_timestamp(%(created)s), %(body)s, %(error)s, %(message)s
+SELECT %(id)s, %(type)s,
+       coalesce(%(customer_id)s, (SELECT customer_id FROM subscriptions WHERE id = %(object_id)s)),
+       to_timestamp(%(created)s), %(body)s, %(error)s, %(message)s
 WHERE NOT EXISTS (SELECT FROM processed_events WHERE id = %(id)s)
 ON CONFLICT (id) DO UPDATE SET
+    customer_id = coalesce(excluded.customer_id, failed_events.customer_id),
     error = excluded.error,
     message = excluded.message,
     attempts = failed_events.attempts + 1,
@@ -31,7 +34,7 @@ LIMIT 1
 DELETE FROM failed_events f USING processed_events p WHERE p.id = f.id
 
 -- name: forget
-DELETE FROM failed_events WHERE id = %(id)s
+DELETE FROM failed_events WHERE id = %(id)s RETURNING true
 
 -- name: backlog
 SELECT count(*), coalesce(date_part('epoch', now() - min(first_failed_at)), 0)::bigint AS age

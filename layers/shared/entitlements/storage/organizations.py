@@ -1,5 +1,7 @@
 """Organizations and their links to Stripe customers."""
 
+from collections.abc import Iterator
+
 from entitlements.core.entitlement import Entitlement
 from entitlements.storage import accounts
 from entitlements.storage.database import Database
@@ -11,7 +13,8 @@ SQL = queries_beside(__file__)
 def lock(db: Database, organization_id: str, new_customer_id: str | None = None) -> None:
     """Lock the organization, its customer and the one that it is to get."""
     db.rows(SQL["lock"], id=organization_id)
-    for each in sorted(filter(None, {customer_of(db, organization_id), new_customer_id})):
+    customer_id = db.value(SQL["lock_link"], id=organization_id)
+    for each in sorted(filter(None, {customer_id, new_customer_id})):
         db.rows(SQL["lock_customer"], id=each)
 
 
@@ -40,8 +43,20 @@ def link(db: Database, organization_id: str, customer_id: str) -> None:
     db.rows(SQL["link"], id=organization_id, customer_id=customer_id)
 
 
-def pending_links(db: Database, limit: int) -> list[str]:
-    return [row["organization_id"] for row in db.rows(SQL["pending_links"], limit=limit)]
+def pending_links(db: Database) -> Iterator[str]:
+    after = ""
+    while rows := db.rows(SQL["pending_links"], after=after):
+        yield from (row["id"] for row in rows)
+        after = rows[-1]["id"]
+
+
+def suspect_rows(db: Database, after: str, limit: int) -> tuple[list[str], str | None]:
+    """Among the next `limit` organizations, those with a wrong row and no running subscription.
+
+    Also returns the id to go on from, or None after the last page.
+    """
+    (page,) = db.read(SQL["without_subscription"], after=after, limit=limit)
+    return page["suspects"], page["last"] if page["count"] == limit else None
 
 
 def settle_link(db: Database, organization_id: str) -> bool:
@@ -49,5 +64,5 @@ def settle_link(db: Database, organization_id: str) -> bool:
     return bool(db.value(SQL["settle_link"], id=organization_id))
 
 
-def delete(db: Database, organization_id: str) -> None:
-    db.rows(SQL["delete"], id=organization_id)
+def delete(db: Database, organization_id: str, *, with_subscriptions: bool) -> None:
+    db.rows(SQL["delete"], id=organization_id, with_subscriptions=with_subscriptions)

@@ -1,6 +1,10 @@
 -- name: lock
 SELECT limit_waits(), take_lock('organization', %(id)s)
 
+-- name: lock_link
+-- Plain SQL takes none of our locks. This makes a change of the link wait for us, or us for it.
+SELECT stripe_customer_id FROM organizations WHERE id = %(id)s FOR NO KEY UPDATE
+
 -- name: lock_customer
 SELECT take_lock('customer', %(id)s)
 
@@ -16,7 +20,32 @@ UPDATE organizations SET stripe_customer_id = %(customer_id)s
 WHERE id = %(id)s AND stripe_customer_id IS DISTINCT FROM %(customer_id)s
 
 -- name: pending_links
-SELECT organization_id FROM pending_links LIMIT %(limit)s
+-- One that is being changed again is left for the next sweep.
+SELECT id FROM pending_links JOIN organizations ON id = organization_id
+WHERE id > %(after)s ORDER BY id LIMIT 100
+FOR NO KEY UPDATE OF organizations SKIP LOCKED
+
+-- name: without_subscription
+-- One page of the organizations, and those on it that have no running subscription and yet not the
+-- row that goes with none.
+WITH page AS (
+    SELECT id, stripe_customer_id FROM organizations WHERE id > %(after)s ORDER BY id LIMIT %(limit)s
+)
+SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last, ARRAY(
+    SELECT page.id FROM page
+    LEFT JOIN plan_entitlements e ON e.organization_id = page.id
+    CROSS JOIN LATERAL (
+        SELECT count(*) AS stored,
+               count(*) FILTER (WHERE stripe_status IN ('canceled', 'incomplete_expired')) AS ended
+        FROM subscriptions WHERE customer_id = page.stripe_customer_id
+    ) s
+    WHERE s.stored = s.ended
+      AND (e.plan, e.status, e.subscription_id, e.current_period_end, e.cancel_at_period_end,
+           e.cancel_at, e.seats)
+          IS DISTINCT FROM
+          ('free', CASE WHEN s.ended > 0 THEN 'canceled' ELSE 'active' END, NULL, NULL, false, NULL, 1)
+    ORDER BY page.id
+) AS suspects
 
 -- name: settle_link
 DELETE FROM pending_links WHERE organization_id = %(id)s RETURNING true
@@ -25,4 +54,4 @@ DELETE FROM pending_links WHERE organization_id = %(id)s RETURNING true
 -- Its row and its grants go by cascade.
 WITH gone AS (DELETE FROM organizations WHERE id = %(id)s RETURNING stripe_customer_id),
      failures AS (DELETE FROM failed_events WHERE customer_id IN (TABLE gone))
-DELETE FROM subscriptions WHERE customer_id IN (TABLE gone)
+DELETE FROM subscriptions WHERE customer_id IN (TABLE gone) AND %(with_subscriptions)s

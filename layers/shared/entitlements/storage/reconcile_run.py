@@ -12,12 +12,30 @@ def begin(db: Database) -> None:
 
 
 def lease(db: Database) -> Row | None:
+    """The run, unless there is none, it is postponed, or another invocation is working on it."""
     return db.row(SQL["lease"])
 
 
-def pause(db: Database, cursor: str | None) -> None:
-    db.rows(SQL["pause"], cursor=cursor)
+def release(db: Database) -> None:
+    db.rows(SQL["release"])
 
 
-def end(db: Database) -> None:
-    db.rows(SQL["end"])
+def advance(db: Database, run: Row, cursor: str) -> None:
+    db.rows(SQL["advance"], started_at=run["started_at"], cursor=cursor)
+
+
+def postpone(db: Database, run: Row) -> None:
+    db.rows(SQL["postpone"], started_at=run["started_at"])
+
+
+def end(db: Database, run: Row) -> None:
+    db.rows(SQL["end"], started_at=run["started_at"])
+
+
+def record_finish(db: Database) -> None:
+    db.rows(SQL["record_finish"])
+
+
+def age(db: Database) -> int:
+    """The seconds since the whole account was last reconciled."""
+    return int(db.value(SQL["age"]))

@@ -1,13 +1,32 @@
 -- name: begin
-INSERT INTO reconcile_run DEFAULT VALUES ON CONFLICT DO NOTHING
+-- A run that is still under way starts over, so that a stuck one cannot hold up the next night's.
+INSERT INTO reconcile_run DEFAULT VALUES
+ON CONFLICT (singleton) DO UPDATE SET
+    cursor = NULL, started_at = DEFAULT, failures = DEFAULT, retry_at = DEFAULT
 
 -- name: lease
 -- As long as the admin function can run.
 UPDATE reconcile_run SET leased_until = now() + interval '5 minutes'
-WHERE leased_until < now() RETURNING cursor
+WHERE leased_until < now() AND retry_at <= now() RETURNING cursor, started_at
 
--- name: pause
-UPDATE reconcile_run SET cursor = %(cursor)s, leased_until = '-infinity'
+-- name: release
+UPDATE reconcile_run SET leased_until = '-infinity'
+
+-- name: advance
+UPDATE reconcile_run SET cursor = %(cursor)s, failures = 0 WHERE started_at = %(started_at)s
+
+-- name: postpone
+-- The next sweep tries again. After that the pause grows: 1, 3, 7 minutes and so on, up to an hour.
+UPDATE reconcile_run SET
+    failures = failures + 1,
+    retry_at = now() + least(2 ^ least(failures, 6) - 1, 60) * interval '1 minute'
+WHERE started_at = %(started_at)s
 
 -- name: end
-DELETE FROM reconcile_run
+DELETE FROM reconcile_run WHERE started_at = %(started_at)s
+
+-- name: record_finish
+UPDATE last_reconcile SET finished_at = now()
+
+-- name: age
+SELECT date_part('epoch', now() - finished_at)::bigint FROM last_reconcile

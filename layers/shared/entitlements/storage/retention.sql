@@ -6,7 +6,7 @@ DELETE FROM processed_events WHERE id = ANY (ARRAY(
 )) RETURNING true
 
 -- name: failed_events
--- Their bodies hold personal data. Reconcile mends what they would have changed.
+-- Their bodies hold personal data. Reconcile fixes what they would have changed.
 DELETE FROM failed_events WHERE id = ANY (ARRAY(
     SELECT id FROM failed_events WHERE first_failed_at < now() - interval '30 days'
     ORDER BY first_failed_at LIMIT %(batch)s

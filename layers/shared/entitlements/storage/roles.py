@@ -22,6 +22,8 @@ def provision(db: Database, logins: Mapping[str, tuple[str, str]]) -> None:
     """Make each function's role match its username and password. Others see only the result."""
     with db.transaction():
         lock_schema(db)
+        database = sql.Identifier(db.value(SQL["database"]))
+        db.rows(sql.SQL(SQL["no_temporary_tables"]).format(database=database).as_string())
         for function, (name, password) in logins.items():
             steps = [] if db.value(SQL["exists"], name=name) else ["create"]
             values = {

@@ -15,28 +15,49 @@ ALTER ROLE {role} SET lock_timeout = '3s';
 ALTER ROLE {role} SET idle_in_transaction_session_timeout = '10s';
 REVOKE ALL ON ALL TABLES IN SCHEMA public FROM {role};
 REVOKE ALL ON ALL SEQUENCES IN SCHEMA public FROM {role};
+REVOKE ALL ON ALL FUNCTIONS IN SCHEMA public FROM {role};
+
+-- name: database
+SELECT current_database()
+
+-- name: no_temporary_tables
+REVOKE TEMPORARY ON DATABASE {database} FROM PUBLIC
 
 -- name: to_read
 GRANT SELECT ON entitlement_answers TO {role};
+GRANT EXECUTE ON FUNCTION iso_seconds, iso_microseconds TO {role};
 
 -- name: to_change_rows
-GRANT SELECT ON organizations, subscriptions, grants TO {role};
-GRANT SELECT, UPDATE ON plan_entitlements TO {role};
+GRANT SELECT ON organizations, subscriptions, grants, plan_entitlements TO {role};
+GRANT UPDATE (plan, status, subscription_id, current_period_end, cancel_at_period_end, cancel_at,
+              seats, last_event_at, updated_at) ON plan_entitlements TO {role};
 GRANT INSERT, SELECT (id) ON audit_logs TO {role};
 GRANT INSERT ON outbox TO {role};
+GRANT EXECUTE ON FUNCTION iso_seconds, limit_waits, take_lock, as_entitlement, subscriptions_of,
+                          save_entitlement, append_audit TO {role};
 
 -- name: to_handle_events
+-- It cannot read the bodies of failed events, which hold personal data.
 GRANT INSERT, UPDATE ON subscriptions TO {role};
 GRANT USAGE ON subscription_revisions TO {role};
-GRANT SELECT, INSERT ON processed_events TO {role};
-GRANT SELECT, INSERT, UPDATE, DELETE ON failed_events TO {role};
+GRANT SELECT (id), INSERT ON processed_events TO {role};
+GRANT SELECT (id, customer_id, error, message, attempts), INSERT, DELETE,
+      UPDATE (customer_id, error, message, attempts, last_failed_at) ON failed_events TO {role};
+GRANT INSERT ON failed_payments TO {role};
+GRANT EXECUTE ON FUNCTION as_record, read_account, read_grants, lock_account, save_subscription,
+                          write_change, commit_change TO {role};
+-- The previous release calls these two while a deploy is under way.
+GRANT EXECUTE ON FUNCTION open_account, save_change TO {role};
 
 -- name: to_register
 GRANT INSERT, UPDATE (stripe_customer_id) ON organizations TO {role};
+GRANT UPDATE (plan, price_id, lookup_key) ON subscriptions TO {role};
 GRANT SELECT, DELETE ON pending_links TO {role};
 
 -- name: to_operate
-GRANT SELECT ON audit_logs, plans, schema_migrations, subscription_revisions TO {role};
+GRANT SELECT ON audit_logs, plans, schema_migrations, subscription_revisions, processed_events,
+                failed_events TO {role};
 GRANT DELETE ON organizations, subscriptions, processed_events TO {role};
 GRANT SELECT, INSERT, UPDATE, DELETE ON grants, reconcile_run TO {role};
-GRANT SELECT, DELETE ON outbox TO {role};
+GRANT SELECT, DELETE ON outbox, failed_payments TO {role};
+GRANT SELECT, UPDATE ON last_reconcile TO {role};

@@ -1,7 +1,6 @@
 """Questions about the stored subscriptions as a whole."""
 
-from collections.abc import Iterator
-
+from entitlements.core.projection import PlanMatch
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
@@ -11,14 +10,30 @@ SQL = queries_beside(__file__)
 
 def latest_revision(db: Database) -> int:
     """Read before a fetch: a record with a higher revision was written after the fetch began."""
-    return int(db.value(SQL["latest_revision"]))
+    return int(db.read(SQL["latest_revision"])[0]["last_value"])
 
 
-def unconfirmed(db: Database) -> Iterator[str]:
-    revision, since, after = latest_revision(db), None, ""
-    while rows := db.rows(SQL["unconfirmed"], since=since, id=after, revision=revision):
-        yield from (row["id"] for row in rows)
-        since, after = rows[-1]["unconfirmed_since"], rows[-1]["id"]
+def save_match(db: Database, subscription_id: str, match: PlanMatch) -> None:
+    db.rows(SQL["save_match"], id=subscription_id, **match._asdict())
+
+
+def matched_by(db: Database, price_id: str, ids: list[str]) -> set[str]:
+    """Those of these subscriptions that got their plan from this price, and so keep it."""
+    return {row["id"] for row in db.read(SQL["matched_by"], price_id=price_id, ids=ids)}
+
+
+def unconfirmed(db: Database) -> list[str]:
+    """Those that are due to be confirmed."""
+    return [row["id"] for row in db.read(SQL["unconfirmed"])]
+
+
+def postpone(db: Database, subscription_id: str, error: str, *, at_once: bool) -> None:
+    """Note a failure to confirm. Without `at_once`, the first failure causes no pause."""
+    db.rows(SQL["postpone"], id=subscription_id, error=error, at_once=at_once)
+
+
+def postponed(db: Database) -> list[Row]:
+    return db.read(SQL["postponed"])
 
 
 def unconfirmed_backlog(db: Database) -> tuple[int, int]:
@@ -35,6 +50,8 @@ def running_except(
     until: int | None,
     customer_id: str | None,
     revision: int,
+    after_id: str,
+    limit: int,
 ) -> list[Row]:
     """Those created in a span of time that are not among `ids`, nor written after `revision`."""
     return db.rows(
@@ -44,4 +61,6 @@ def running_except(
         until=until,
         customer_id=customer_id,
         revision=revision,
+        after_id=after_id,
+        limit=limit,
     )

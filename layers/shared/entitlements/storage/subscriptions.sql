@@ -1,14 +1,35 @@
 -- name: latest_revision
 SELECT last_value FROM subscription_revisions
 
+-- name: save_match
+UPDATE subscriptions SET plan = %(plan)s, price_id = %(price_id)s, lookup_key = %(lookup_key)s
+WHERE id = %(id)s
+
 -- name: unconfirmed
--- Longest waiting first. Only those marked before the sweep began, so that it ends.
-SELECT id, unconfirmed_since FROM subscriptions
-WHERE unconfirmed_since IS NOT NULL
-  AND (unconfirmed_since, id) > (coalesce(%(since)s::timestamptz, '-infinity'), %(id)s)
-  AND revision <= %(revision)s
+-- Those that have failed least come first, then those that have waited longest. The limit is more
+-- than one sweep has time for.
+SELECT id FROM subscriptions
+WHERE unconfirmed_since IS NOT NULL AND coalesce(confirm_after <= now(), true)
+ORDER BY confirm_failures, unconfirmed_since, id
+LIMIT 2000
+
+-- name: postpone
+-- The pause doubles with each failure: 2, 4, 8 minutes and so on, up to an hour.
+UPDATE subscriptions SET
+    confirm_failures = confirm_failures + 1,
+    confirm_error = %(error)s,
+    confirm_after = CASE WHEN confirm_failures > 0 OR %(at_once)s
+        THEN now() + least(2 ^ least(confirm_failures + 1, 6), 60) * interval '1 minute' END
+WHERE id = %(id)s AND unconfirmed_since IS NOT NULL
+
+-- name: postponed
+SELECT id AS subscription_id, confirm_error AS message, iso_seconds(confirm_after) AS retry_at
+FROM subscriptions WHERE unconfirmed_since IS NOT NULL AND confirm_after > now()
 ORDER BY unconfirmed_since, id
 LIMIT 100
+
+-- name: matched_by
+SELECT id FROM subscriptions WHERE id = ANY (%(ids)s::text[]) AND price_id = %(price_id)s
 
 -- name: unconfirmed_backlog
 SELECT count(*), coalesce(date_part('epoch', now() - min(unconfirmed_since)), 0)::bigint AS age
@@ -23,5 +44,6 @@ WHERE s.created_at > coalesce(to_timestamp(%(after)s::bigint), '-infinity')
   AND s.stripe_status NOT IN ('canceled', 'incomplete_expired')
   AND s.revision <= %(revision)s
   AND s.id <> ALL (%(ids)s::text[])
-ORDER BY s.created_at DESC
-LIMIT 1000
+  AND s.id > %(after_id)s
+ORDER BY s.id
+LIMIT %(limit)s

@@ -7,11 +7,12 @@ from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+import requests
 import stripe
 
 from entitlements.core.model import Model, Shape, validated
-from entitlements.core.shapes import Items, Subscription
-from entitlements.errors import StripeError, StripeUnavailable
+from entitlements.core.shapes import CheckoutSession, Items, Subscription
+from entitlements.errors import StripeError, StripeNotFound, StripeRefusedKey, StripeUnavailable
 
 PAGE_SIZE = 100  # Stripe's largest
 # Checkout holds the buyer for up to 10 s while we answer; a page of 100 can take Stripe longer.
@@ -34,7 +35,8 @@ class Page(NamedTuple):
 
 class _Answer(NamedTuple):
     data: Any
-    at: int | None
+    at: int | None  # by Stripe's clock, no later than when we asked
+    answered_at: int | None
 
 
 class _List(Model):
@@ -58,8 +60,24 @@ class StripeApi:
         self._http = stripe.RequestsClient(timeout=(CONNECT_SECONDS, read_seconds))
 
     def subscription(self, subscription_id: str) -> Fetched:
-        answer = self._get(f"/v1/subscriptions/{quote(subscription_id, safe='')}")
+        answer = self._retrieve("subscriptions", subscription_id)
         return Fetched(self.with_all_items(_shaped(Subscription, answer.data)), answer.at)
+
+    def subscription_for_event(self, subscription_id: str) -> tuple[Subscription, int]:
+        """With the time of Stripe's answer. The state holds no change that came after it."""
+        answer = self._retrieve("subscriptions", subscription_id)
+        subscription = self.with_all_items(_shaped(Subscription, answer.data))
+        return subscription, answer.answered_at or int(time.time())
+
+    def session(self, session_id: str) -> CheckoutSession:
+        return _shaped(CheckoutSession, self._retrieve("checkout/sessions", session_id).data)
+
+    def has_product(self, product_id: str) -> bool:
+        try:
+            self._retrieve("products", product_id)
+        except StripeNotFound:
+            return False
+        return True
 
     def subscriptions(self, customer_id: str | None, after: str | None) -> Page:
         """One page, newest first, ended ones included."""
@@ -75,8 +93,6 @@ class StripeApi:
         for each in listed.data:
             try:
                 page.subscriptions.append(self.with_all_items(_shaped(Subscription, each)))
-            except StripeUnavailable:
-                raise
             except StripeError as error:
                 page.unreadable[each["id"]] = error
         return page
@@ -97,6 +113,14 @@ class StripeApi:
             if (after := listed.next_after) is None:
                 return
 
+    def first(self, path: str, **params: Any) -> list[dict[str, Any]]:
+        """The first page of a list."""
+        data: list[dict[str, Any]] = self._get(path, limit=PAGE_SIZE, **params).data["data"]
+        return data
+
+    def _retrieve(self, kind: str, id: str) -> _Answer:
+        return self._get(f"/v1/{kind}/{quote(id, safe='')}")
+
     def _get(self, path: str, **params: Any) -> _Answer:
         for pause in RETRY_AFTER_SECONDS if self._patient else ():
             try:
@@ -116,7 +140,7 @@ class StripeApi:
                     raise
                 return self._request(rotated, path, params)
         except stripe.StripeError as error:  # its words can quote part of the key
-            raise _translated(error.http_status, path) from None
+            raise _translated(error, path) from None
 
     def _request(self, key: str, path: str, params: dict[str, Any]) -> _Answer:
         if self._patient:
@@ -127,31 +151,53 @@ class StripeApi:
             key, base_addresses={"api": self._base}, http_client=self._http, max_network_retries=0
         )
         # Raw, because building the SDK's objects only to turn them back costs more than the call.
-        response = client.raw_request("get", path, **params)
-        return _Answer(response.data, _time_before(response.headers.get("Date"), started))
+        try:
+            response = client.raw_request("get", path, **params)
+        except stripe.APIConnectionError as error:
+            if not _was_reset(error):
+                raise
+            response = client.raw_request("get", path, **params)
+        answered_at = _time_of(response.headers.get("Date"))
+        # Stripe dates its answer after reading the state, so go back to when we asked.
+        asked_at = answered_at and answered_at - math.ceil(time.monotonic() - started)
+        return _Answer(response.data, asked_at, answered_at)
 
 
-def _time_before(date: str | None, started: float) -> int | None:
-    """Stripe dates its answer after reading the state, so go back to when we asked."""
+def _was_reset(error: stripe.APIConnectionError) -> bool:
+    """A NAT gateway resets a connection that was idle for long. A new one works at once."""
+    cause = error.__cause__
+    return isinstance(cause, requests.ConnectionError) and not isinstance(cause, requests.Timeout)
+
+
+def _time_of(date: str | None) -> int | None:
     try:
-        answered = int(parsedate_to_datetime(date or "").timestamp())
+        return int(parsedate_to_datetime(date or "").timestamp())
     except ValueError:
         return None
-    return answered - math.ceil(time.monotonic() - started)
 
 
 def _shaped(shape: type[Shape], document: Any) -> Shape:
     return validated(shape, document, StripeError, "Stripe's answer is malformed. ")
 
 
-def _translated(status: int | None, path: str) -> StripeError:
-    match status:
-        case 401:
-            return StripeError("Stripe refused the API key (401). Store a valid one.")
-        case 403:
-            return StripeError(f"The API key may not read {path} (403). Give it that permission.")
-        case 404:
-            return StripeError(f"Stripe has no {path} (404). Is the key of this account and mode?")
-        case int() if 400 <= status < 500 and status != 429:
-            return StripeError(f"Stripe refused the request for {path} ({status}).")
-    return StripeUnavailable(f"Stripe did not serve {path} ({status or 'no answer'}). Try again.")
+def _translated(error: stripe.StripeError, path: str) -> StripeError:
+    status = error.http_status
+    if (error.headers or {}).get("Stripe-Should-Retry") != "true":
+        match status:
+            case 401:
+                return StripeRefusedKey("Stripe refused the API key (401). Store a valid one.")
+            case 403:
+                return StripeRefusedKey(
+                    f"The API key may not read {path} (403). Give it that permission."
+                )
+            case 404:
+                return StripeNotFound(
+                    f"Stripe has no {path} (404). Is the key of this account and mode?"
+                )
+            case int() if 400 <= status < 500 and status != 429:
+                return StripeError(f"Stripe refused the request for {path} ({status}).")
+    failure = StripeUnavailable(
+        f"Stripe did not serve {path} ({status or 'no answer'}). Try again."
+    )
+    failure.is_general = status is None or status == 429
+    return failure

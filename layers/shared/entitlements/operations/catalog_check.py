@@ -1,0 +1,90 @@
+"""The doctor's comparison of the catalog with Stripe's prices."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from entitlements.errors import StripeRefusedKey
+from entitlements.operations.findings import Finding
+from entitlements.storage import organizations, subscriptions
+from entitlements.stripe_runtime import StripeRuntime
+
+Price = dict[str, Any]
+
+MOST_ARCHIVED_PRICES = 200  # each takes one call to Stripe
+_PRICE_FIELDS = {"prices": "id", "lookup_keys": "lookup_key", "products": "product"}
+
+
+def check_catalog(runtime: StripeRuntime) -> Iterator[Finding]:
+    prices = [
+        price
+        for active in (True, False)  # customers stay on archived prices
+        for price in runtime.stripe.every("/v1/prices", active=active, type="recurring")
+    ]
+    yield from _missing_in_stripe(runtime, prices)
+
+    planless, products_of_plans = [], set()
+    for price in prices:
+        if runtime.catalog.plan_for(price["id"], price["lookup_key"], price["product"]):
+            products_of_plans.add(price["product"])
+        else:
+            planless.append(price)
+    if names := [price["lookup_key"] or price["id"] for price in planless if price["active"]]:
+        yield Finding(
+            "warning",
+            f"Active prices in no plan ({len(names)}): {', '.join(names[:10])}.",
+            "Add them to the catalog, unless they are add-ons or another product's.",
+        )
+    keyless = [price for price in planless if not (price["active"] or price["lookup_key"])]
+    keyless.sort(key=lambda price: price["product"] not in products_of_plans)
+    for price in keyless[:MOST_ARCHIVED_PRICES]:
+        yield from _left_behind(runtime, price, price["product"] in products_of_plans)
+
+
+def _missing_in_stripe(runtime: StripeRuntime, prices: list[Price]) -> Iterator[Finding]:
+    for key, field in _PRICE_FIELDS.items():
+        known = {price.get(field) for price in prices}
+        for name, plan in runtime.catalog.plans.items():
+            for value in getattr(plan, key):
+                if value not in known:
+                    yield from _missing(runtime, f"plans.{name}.{key}", value, key == "products")
+
+
+def _missing(runtime: StripeRuntime, place: str, value: str, is_product: bool) -> Iterator[Finding]:
+    message = f"{place} has {value!r}, which none of Stripe's recurring prices has."
+    try:
+        if is_product and runtime.stripe.has_product(value):
+            return  # it can be sold by inline prices, which Stripe does not list
+    except StripeRefusedKey:
+        fix = "That is fine if it is sold by inline prices. Let the key read Products to check it."
+        yield Finding("warning", message, fix)
+    else:
+        fix = "Correct it or take it out in the catalog, or create that price in Stripe."
+        yield Finding("problem", message, fix)
+
+
+def _left_behind(runtime: StripeRuntime, price: Price, is_of_a_plan: bool) -> Iterator[Finding]:
+    """Moving a lookup key to a new price takes it from the old one, whose subscribers still pay."""
+    found = runtime.stripe.first("/v1/subscriptions", price=price["id"])
+    if not is_of_a_plan:  # then it may be another product's, unless its customers are ours
+        ours = organizations.links(runtime.db, [], [each["customer"] for each in found]).values()
+        found = [each for each in found if each["customer"] in ours]
+    on_the_price = [each for each in found if _is_only_plan(runtime, each, price["id"])]
+    if not on_the_price:
+        return
+    ids = [each["id"] for each in on_the_price]
+    all_keep_their_plan = subscriptions.matched_by(runtime.db, price["id"], ids) == set(ids)
+    yield Finding(
+        "warning" if all_keep_their_plan else "problem",
+        f"The archived price {price['id']} is in no plan, but has subscribers such as {ids[0]}."
+        + (" They keep the plan that they had." if all_keep_their_plan else ""),
+        "Add its id to its plan's `prices` in the catalog, then run `entitlements reconcile`.",
+    )
+
+
+def _is_only_plan(runtime: StripeRuntime, subscription: dict[str, Any], price_id: str) -> bool:
+    """Whether it has this price, and no other item that gives it a plan."""
+    prices = [item["price"] for item in subscription["items"]["data"]]
+    return any(price["id"] == price_id for price in prices) and not any(
+        runtime.catalog.plan_for(price["id"], price["lookup_key"], price["product"])
+        for price in prices
+    )

@@ -1,0 +1,69 @@
+"""Counts how the histories ended."""
+
+from dataclasses import dataclass
+
+from entitlements_tools.histories.trial import Verdict
+from entitlements_tools.histories.troubles import Ending
+
+Line = tuple[str, int, int, str]
+
+
+@dataclass
+class Tally:
+    histories: int = 0
+    deliveries: int = 0
+    without_ties: int = 0
+    right_at_once_without_ties: int = 0
+    right_at_once: int = 0
+    right_after_sweep: int = 0
+    chains_unbroken: int = 0
+    troubled: int = 0
+    troubled_right: int = 0
+    troubled_named: int = 0
+    troubled_chains_unbroken: int = 0
+
+    def add(self, verdict: Verdict) -> None:
+        self.histories += 1
+        self.deliveries += verdict.deliveries
+        self.without_ties += not verdict.has_ties
+        self.right_at_once_without_ties += verdict.right_at_once and not verdict.has_ties
+        self.right_at_once += verdict.right_at_once
+        self.right_after_sweep += verdict.right_after_sweep
+        self.chains_unbroken += verdict.chain_unbroken
+
+    def add_troubled(self, ending: Ending) -> None:
+        self.troubled += 1
+        self.troubled_right += ending.row == "right"
+        self.troubled_named += ending.row == "named"
+        self.troubled_chains_unbroken += ending.chain_unbroken
+
+    @property
+    def kept_the_promise(self) -> bool:
+        return (
+            self.right_after_sweep == self.chains_unbroken == self.histories
+            and self.right_at_once_without_ties == self.without_ties
+            and self.troubled_right + self.troubled_named == self.troubled
+            and self.troubled_chains_unbroken == self.troubled
+        )
+
+    def table(self) -> list[Line]:
+        without_ties = self.right_at_once_without_ties
+        return [
+            _line("at once, no two events in one second", without_ties, self.without_ties),
+            _line("at once, all histories", self.right_at_once, self.histories),
+            _line("after one sweep", self.right_after_sweep, self.histories),
+            _line("with an unbroken audit chain", self.chains_unbroken, self.histories),
+        ]
+
+    def troubled_table(self) -> list[Line]:
+        wrong = self.troubled - self.troubled_right - self.troubled_named
+        return [
+            _line("right in the end", self.troubled_right, self.troubled),
+            _line("on an unknown price, named by a failure", self.troubled_named, self.troubled),
+            _line("wrong", wrong, self.troubled),
+            _line("with an unbroken audit chain", self.troubled_chains_unbroken, self.troubled),
+        ]
+
+
+def _line(what: str, count: int, of: int) -> Line:
+    return what, count, of, f"{count / of:.1%}" if of else ""

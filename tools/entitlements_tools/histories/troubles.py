@@ -1,0 +1,192 @@
+"""Histories in which more goes wrong than the order of delivery."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from random import Random
+from typing import Literal, NamedTuple
+
+from entitlements.errors import UnknownPlan
+from entitlements_tools.errors import ToolError
+from entitlements_tools.histories import oracle
+from entitlements_tools.histories.generate import generate
+from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.trial import chain_is_unbroken
+from entitlements_tools.local.logs import logs_to
+from entitlements_tools.local.stack import Stack
+from entitlements_tools.simulator.objects import Json
+
+_CATALOG_WITHOUT_TEAM = '[plans.free]\n[plans.pro]\nlookup_keys = ["pro_monthly"]\n'
+_END_THE_PAUSES = "UPDATE subscriptions SET confirm_after = NULL WHERE customer_id = %(id)s"
+
+
+class Troubles(NamedTuple):
+    lost_events: bool = False
+    jobs_between: bool = False  # sweeps and reconciles run between the deliveries
+    unknown_prices: bool = False
+    wrong_dates: bool = False  # a creation is dated a second late, or an end a second early
+    thin_events: bool = False
+    old_catalog: bool = False  # some calls reach functions whose catalog lacks a plan
+
+    @classmethod
+    def some(cls, random: Random) -> "Troubles":
+        return cls(*(random.random() < 0.4 for _ in cls._fields))
+
+
+class Ending(NamedTuple):
+    row: Literal["right", "named", "wrong"]  # named: not right, and a failure says so
+    chain_unbroken: bool
+
+
+@contextmanager
+def with_old_catalog(stack: Stack) -> Iterator[Stack]:
+    """The same database and Stripe, served by the functions from before a deploy."""
+    with tempfile.TemporaryDirectory() as folder:
+        catalog = Path(folder, "catalog.toml")
+        catalog.write_text(_CATALOG_WITHOUT_TEAM)
+        old = Stack(stack.environ | {"CATALOG_PATH": str(catalog)})
+        try:
+            yield old
+        finally:
+            old.stop()
+
+
+def seeded_endings(stack: Stack, seed: int, count: int) -> Iterator[Ending]:
+    with with_old_catalog(stack) as old:
+        for number in range(count):
+            random = Random(f"{seed}/troubled/{number}")
+            yield TroubledTrial(stack, old, random, f"t{number}", Troubles.some(random)).run()
+
+
+class TroubledTrial:
+    def __init__(
+        self, stack: Stack, old: Stack, random: Random, name: str, troubles: Troubles
+    ) -> None:
+        self._stack, self._old, self._random, self._troubles = stack, old, random, troubles
+        steps = generate(random, name, unknown_prices=troubles.unknown_prices)
+        self._playback = Playback(stack.stripe, name, steps)
+        self._organization_id = self._playback.organization_id
+        self._waiting: list[Json] = []
+        self._failed: list[Json] = []
+        self._is_linked = False
+        self._logged: list[Json] = []
+
+    def run(self) -> Ending:
+        with logs_to(self._logged.append):
+            self._deliver_all()
+            is_named = self._recover()
+        answer, states = self._stack.read(self._organization_id), self._playback.final_states
+        chain = chain_is_unbroken(self._stack, self._organization_id)
+        if oracle.columns(answer) in oracle.acceptable_rows(states):
+            return Ending("right", chain)
+        # Only an unknown price excuses a row, and even then a loss of access must have applied.
+        is_excused = oracle.has_unknown_price(states) and not oracle.gives_access_away(
+            answer, states
+        )
+        return Ending("named" if is_named and is_excused else "wrong", chain)
+
+    def _deliver_all(self) -> None:
+        random, playback, stripe = self._random, self._playback, self._stack.stripe
+        stripe.before_answer = self._move_on_during_a_fetch
+        if random.random() < 0.75:
+            self._link(self._any_stack())
+        eagerness = random.choice((0.5, 0.8, 1.0))
+        while playback.to_come or self._waiting:
+            # An event that is dated late is not sent before that time has come.
+            ready = [each for each in self._waiting if each["created"] <= stripe.now()]
+            if playback.to_come and (not ready or random.random() < eagerness):
+                self._step()
+            elif not ready:
+                stripe.frozen_at = stripe.now() + 1
+            else:
+                self._waiting.remove(event := random.choice(ready))
+                self._send(event)
+                self._run_a_job()
+
+    def _recover(self) -> bool:
+        """What follows in production. Returns whether a failure still names the customer."""
+        stack = self._stack
+        self._link(stack)
+        for _ in range(2):  # Stripe retries, and by now every function has the new catalog
+            retries, self._failed = self._random.sample(self._failed, len(self._failed)), []
+            for event in retries:
+                self._deliver(stack, event)
+        stack.query(_END_THE_PAUSES, id=self._playback.customer_id)
+        problems = stack.admin("sweep")["problems"]
+        if self._troubles.lost_events or self._alarm_asks_for_a_reconcile():
+            problems += stack.admin("reconcile", organization_id=self._organization_id)["problems"]
+        ids = {state.id for state in self._playback.final_states}
+        failing = stack.admin("explain", organization_id=self._organization_id)["failed_events"]
+        return bool(failing) or any(each.get("subscription_id") in ids for each in problems)
+
+    def _step(self) -> None:
+        self._playback.step()
+        event = self._playback.undelivered.pop()
+        forms = [event]
+        if self._troubles.thin_events:
+            thin = event | {"is_thin": True}
+            forms = self._random.choice(([event], [thin], [thin], [event, thin]))
+        for form in forms:
+            if self._troubles.lost_events and self._random.random() < 0.3:
+                continue
+            if form is event and self._troubles.wrong_dates and self._random.random() < 0.6:
+                form = form | {"created": form["created"] + _shift(form)}
+            self._waiting += [form] * self._random.choice((1, 1, 1, 2))
+
+    def _move_on_during_a_fetch(self) -> None:
+        if self._playback.to_come and self._random.random() < 0.5:
+            self._step()
+
+    def _send(self, event: Json) -> None:
+        if event.get("is_thin"):
+            event = self._stack.stripe.thin(event) | {"id": f"{event['id']}thin"}
+        self._deliver(self._any_stack(), event)
+
+    def _deliver(self, stack: Stack, event: Json) -> None:
+        reply = stack.deliver(event)
+        can_lack_a_plan = self._troubles.unknown_prices or self._troubles.old_catalog
+        if reply.outcome == "unknown_customer" and not self._is_linked:
+            self._link(self._any_stack())
+            self._failed.append(event)
+        elif reply.outcome == "unknown_plan" and can_lack_a_plan:
+            self._failed.append(event)
+        elif reply.status != 200:
+            raise ToolError(f"{event['type']} was answered {reply.status}: {reply.body}")
+
+    def _run_a_job(self) -> None:
+        if not self._troubles.jobs_between or self._random.random() < 0.75:
+            return
+        if self._is_linked and self._random.random() < 0.5:
+            self._any_stack().admin("reconcile", organization_id=self._organization_id)
+        else:
+            self._any_stack().admin("sweep")
+
+    def _link(self, stack: Stack) -> None:
+        try:
+            stack.register(self._organization_id, self._playback.customer_id)
+        except UnknownPlan:
+            if stack is self._stack:
+                raise
+            return  # the application tries again later
+        self._is_linked = True
+
+    def _alarm_asks_for_a_reconcile(self) -> bool:
+        """An unknown price was reported in a call that succeeded, so nothing will be retried."""
+        return any(
+            (line.get("error"), line.get("organization_id"))
+            == ("unknown_plan", self._organization_id)
+            and not line.keys() & {"event_id", "subscription_id"}
+            for line in self._logged
+        )
+
+    def _any_stack(self) -> Stack:
+        is_old = self._troubles.old_catalog and self._random.random() < 0.4
+        return self._old if is_old else self._stack
+
+
+def _shift(event: Json) -> int:
+    """The seconds by which this event can be misdated, with a certain rule to make up for it."""
+    if event["type"] == "customer.subscription.created":
+        return 1
+    return -1 if event["data"]["object"]["status"] in ("canceled", "incomplete_expired") else 0
