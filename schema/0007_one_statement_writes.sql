@@ -18,18 +18,6 @@ COMMENT ON COLUMN subscriptions.fetched_at IS
 CREATE INDEX subscriptions_running ON subscriptions (customer_id)
     WHERE stripe_status NOT IN ('canceled', 'incomplete_expired');
 
--- In the shape of entitlements.core.records.Record.
-CREATE FUNCTION as_record(s subscriptions) RETURNS json LANGUAGE sql STABLE
-RETURN json_build_object(
-    'sightings', s.sightings,
-    'last_event_at', date_part('epoch', s.last_event_at)::bigint,
-    'opening', s.opening,
-    'match', CASE WHEN s.plan IS NOT NULL THEN ARRAY[s.plan, s.price_id, s.lookup_key] END,
-    'unconfirmed', s.unconfirmed_since IS NOT NULL,
-    'revision', s.revision,
-    'fetched_at', date_part('epoch', s.fetched_at)::bigint
-);
-
 -- What a decision about one subscription depends on, in the shape of
 -- entitlements.core.records.Account. Other subscriptions that have ended are left out.
 CREATE FUNCTION read_account(p_customer_id text, p_subscription_id text) RETURNS json
@@ -37,20 +25,30 @@ LANGUAGE plpgsql STABLE AS $$
 DECLARE
     linked  record;
     records json[];
-    ids     text[];
 BEGIN
     SELECT organization_id, as_entitlement(e) AS entitlement, xmin INTO linked
     FROM plan_entitlements e
     WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
 
-    SELECT coalesce(array_agg(as_record(s)), '{}'), coalesce(array_agg(id), '{}') INTO records, ids
-    FROM subscriptions s
-    WHERE customer_id = p_customer_id AND stripe_status NOT IN ('canceled', 'incomplete_expired');
-    IF p_subscription_id <> ALL (ids) THEN
-        records := records
-            || ARRAY(SELECT as_record(s) FROM subscriptions s WHERE id = p_subscription_id);
-    END IF;
-
+    records := ARRAY(
+        SELECT json_build_object(
+            'sightings', sightings,
+            'last_event_at', date_part('epoch', last_event_at)::bigint,
+            'opening', opening,
+            'match', CASE WHEN plan IS NOT NULL THEN ARRAY[plan, price_id, lookup_key] END,
+            'unconfirmed', unconfirmed_since IS NOT NULL,
+            'revision', revision,
+            'fetched_at', date_part('epoch', fetched_at)::bigint
+        )
+        FROM (
+            SELECT * FROM subscriptions
+            WHERE customer_id = p_customer_id
+              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+            UNION ALL
+            SELECT * FROM subscriptions
+            WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
+        ) AS needed
+    );
     RETURN json_build_object(
         'organization_id', linked.organization_id,
         'entitlement', linked.entitlement,

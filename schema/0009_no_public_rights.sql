@@ -9,7 +9,7 @@ DO $$
 DECLARE
     for_reading constant text := 'iso_seconds, iso_microseconds';
     for_writing constant text :=
-        'limit_waits, take_lock, as_entitlement, as_record, subscriptions_of, read_account, '
+        'limit_waits, take_lock, as_entitlement, subscriptions_of, read_account, '
         'read_grants, lock_account, open_account, save_subscription, save_entitlement, '
         'append_audit, save_change, write_change, commit_change';
     holder record;

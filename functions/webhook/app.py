@@ -11,7 +11,7 @@ from entitlements.core.events import parse_event
 from entitlements.handlers import dispatch
 from entitlements.stripe_access.signature import verify
 from entitlements.stripe_runtime import StripeRuntime
-from entitlements.telemetry import log_failure, logger
+from entitlements.telemetry import log_failure, log_outcome
 
 LARGEST_BODY = 1024 * 1024
 
@@ -41,7 +41,7 @@ def lambda_handler(event: dict[str, Any], context: LambdaContext) -> dict[str, A
         runtime.metrics.count(known.code, "failed" if status >= 500 else "refused")
         return _reply(status, known.as_json())
 
-    logger.info(outcome, extra={"outcome": outcome, "organization_id": organization_id, **fields})
+    log_outcome(outcome, organization_id=organization_id, **fields)
     runtime.metrics.count(outcome)
     return _reply(200, {"outcome": outcome})
 

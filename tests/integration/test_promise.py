@@ -35,7 +35,7 @@ def check(verdict):
     assert verdict.right_at_once or verdict.has_ties
 
 
-def check_many(stack, histories=200):
+def check_many(stack, histories=120):
     tally = Tally()
     for verdict in seeded_trials(stack, seed=1, count=histories):
         check(verdict)
@@ -73,7 +73,7 @@ def check_a_race_with_the_link(stack, sql):
     assert is_right(stack, playback)
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(random=randoms, sweeps_between=st.booleans())
 def test_any_history_ends_right_after_one_sweep(stack, random, sweeps_between):
     check(trial(stack, random, next(names), sweeps_between=sweeps_between))

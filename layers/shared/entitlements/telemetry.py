@@ -42,6 +42,7 @@ class _Formatter(LambdaPowertoolsFormatter):
 
 
 logger = Logger(os.getenv("POWERTOOLS_SERVICE_NAME") or SERVICE, logger_formatter=_Formatter())
+_standard_logger = logging.getLogger(logger.name)  # the one that Powertools has set up
 
 
 class Metrics:
@@ -73,6 +74,22 @@ class Metrics:
         if self._is_on:
             document["_aws"]["Timestamp"] = int(time.time() * 1000)
             sys.stdout.write(to_json(document).decode() + "\n")
+
+
+def log_outcome(outcome: str, **fields: Any) -> None:
+    """The line for each delivery. `logger.info` would also search the stack for its caller."""
+    if _standard_logger.isEnabledFor(logging.INFO):
+        record = _standard_logger.makeRecord(
+            logger.name,
+            logging.INFO,
+            "",
+            0,
+            outcome,
+            (),
+            None,
+            extra={"outcome": outcome, **fields},
+        )
+        _standard_logger.handle(record)
 
 
 def log_failure(error: Exception, **fields: Any) -> None:

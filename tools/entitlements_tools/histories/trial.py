@@ -53,8 +53,12 @@ def chain_is_unbroken(stack: Stack, organization_id: str) -> bool:
 
 
 def _deliver_badly(stack: Stack, playback: Playback, random: Random, sweeps_between: bool) -> int:
+    # Fetches are answered in another thread, so they draw from a generator of their own.
+    during_fetches = Random(random.random())
+
     def move_on_during_a_fetch() -> None:
-        if playback.to_come and random.random() > 0.5:
+        is_ours = any(stack.stripe.calls[-1].endswith(each.id) for each in playback.final_states)
+        if is_ours and playback.to_come and during_fetches.random() > 0.5:
             playback.step()
 
     def link() -> bool:

@@ -107,6 +107,8 @@ def after_event(
         return stored.as_stale()
     else:
         record = _after_another_second(stored, sighting, at, catalog)
+    if fetch is None and stored.fetched_at is None:
+        return record
     return replace(
         record,
         unconfirmed=record.unconfirmed or _may_undo_a_fetch(stored, record, at),

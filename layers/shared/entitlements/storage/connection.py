@@ -41,6 +41,8 @@ class Connection:
         self._prepare = prepare
         self._cursors: dict[Frequent, psycopg.Cursor[Row]] = {}
         self._socket = socket.socket(fileno=os.dup(self._connection.fileno()))
+        self._incoming = select.poll()
+        self._incoming.register(self._socket, select.POLLIN)
         self._answer_seconds = answer_seconds
         self._deadline: float | None = None
         self._timed_out = False
@@ -54,9 +56,7 @@ class Connection:
 
     def was_dropped(self) -> bool:
         """Whether the server has hung up. It sends nothing else between two statements."""
-        incoming = select.poll()
-        incoming.register(self._socket, select.POLLIN)
-        return self.is_closed or bool(incoming.poll(0))
+        return self.is_closed or bool(self._incoming.poll(0))
 
     def rows(self, query: str, params: Row) -> list[Row]:
         cursor, prepare = self._cursor_for(query), self._prepare and isinstance(query, Frequent)
