@@ -5,9 +5,9 @@ Description: Turns Stripe's webhooks into one entitlement row per organization.
 Parameters:
   Size:
     Type: String
-    AllowedValues: [dev, prod]
+    AllowedValues: [small, dev, prod]
     Default: dev
-    Description: dev runs in one zone, on the smallest database. prod runs in two.
+    Description: Of the stack's own database. small has no proxy, dev has one, and prod runs in two zones.
   StripeLivemode:
     Type: String
     AllowedValues: ["false", "true"]
@@ -29,20 +29,81 @@ Parameters:
   VpcId:
     Type: String
     Default: ""
-    Description: Optional. Your own VPC; leave it empty to get a new one.
+    Description: Optional. Your own VPC. Without it, the stack makes one if it makes the database.
   SubnetIds:
     Type: String
     Default: ""
     Description: With VpcId, its private subnets, comma-separated. Two zones or more, with NAT.
+  AvailabilityZones:
+    Type: String
+    AllowedPattern: ([a-z0-9-]+,[a-z0-9-]+)?
+    Default: ""
+    Description: Optional. Two zones for a new VPC, such as us-east-1a,us-east-1b. Set it only once.
   Architecture:
     Type: String
     AllowedValues: [arm64, x86_64]
     Default: arm64
   PostgresVersion:
     Type: String
-    AllowedPattern: 16\.\d+
-    Default: "16.15"
-    Description: A minor version that RDS still offers in your region.
+    AllowedPattern: 16(\.\d+)?
+    Default: "16"
+    Description: 16 lets RDS choose the minor version.
+  DatabaseSnapshot:
+    Type: String
+    Default: ""
+    Description: Optional. Replaces the stack's database with this RDS snapshot. Never clear it again.
+
+  DatabaseHost:
+    Type: String
+    Default: ""
+    Description: Optional. The host of a Postgres that you already have. Then no database is made.
+  DatabasePort:
+    Type: String
+    AllowedPattern: \d{1,5}
+    Default: "5432"
+    Description: With DatabaseHost, its port.
+  DatabaseName:
+    Type: String
+    MinLength: 1
+    Default: postgres
+    Description: With DatabaseHost, the database to use there.
+  DatabaseSchema:
+    Type: String
+    AllowedPattern: (?!pg_|public$)[a-z_][a-z0-9_]{0,39}
+    ConstraintDescription: must be up to 40 lower-case letters, digits and underscores, and not public
+    Default: entitlements
+    Description: With DatabaseHost, a schema for this stack alone. It is created if it is missing.
+  DatabaseOwnerSecretArn:
+    Type: String
+    AllowedPattern: (arn:[\w-]+:secretsmanager:.+-\w{6})?
+    ConstraintDescription: must be the whole ARN of a secret in Secrets Manager
+    Default: ""
+    Description: With DatabaseHost, a secret with the username and password of the schema's owner.
+  DatabaseSecurityGroupId:
+    Type: String
+    Default: ""
+    Description: With DatabaseHost and VpcId, its security group. A rule for the functions is added.
+  DatabaseLogins:
+    Type: String
+    AllowedValues: [per-function, owner]
+    Default: per-function
+    Description: With DatabaseHost, owner if the owner may not create roles. All then use its login.
+  DatabaseUserSuffix:
+    Type: String
+    AllowedPattern: (\.[a-z0-9]+)?
+    Default: ""
+    Description: For Supabase's pooler, a dot and the project's id.
+
+  SqlReader:
+    Type: String
+    AllowedValues: ["false", "true"]
+    Default: "false"
+    Description: true adds a read-only SQL login for the three public tables.
+  ReadConcurrency:
+    Type: Number
+    MinValue: 0
+    Default: 0
+    Description: Optional. Concurrency to reserve for the read function, which is also its most.
 
 Rules:
   OwnVpcNeedsSubnets:
@@ -50,9 +111,37 @@ Rules:
     Assertions:
       - Assert: !Not [!Equals [!Ref SubnetIds, ""]]
         AssertDescription: VpcId needs SubnetIds.
+  WithoutVpc:
+    RuleCondition: !Equals [!Ref VpcId, ""]
+    Assertions:
+      - Assert: !Equals [!Ref DatabaseSecurityGroupId, ""]
+        AssertDescription: DatabaseSecurityGroupId needs VpcId and SubnetIds.
+  ExistingDatabase:
+    RuleCondition: !Not [!Equals [!Ref DatabaseHost, ""]]
+    Assertions:
+      - Assert: !Not [!Equals [!Ref DatabaseOwnerSecretArn, ""]]
+        AssertDescription: DatabaseHost needs DatabaseOwnerSecretArn.
+      - Assert: !Equals [!Ref DatabaseSnapshot, ""]
+        AssertDescription: DatabaseSnapshot is for the stack's own database, not with DatabaseHost.
+  OwnDatabase:
+    RuleCondition: !Equals [!Ref DatabaseHost, ""]
+    Assertions:
+      - Assert: !And
+          - !Equals [!Ref DatabaseOwnerSecretArn, ""]
+          - !Equals [!Ref DatabaseSecurityGroupId, ""]
+          - !Equals [!Ref DatabaseUserSuffix, ""]
+          - !Equals [!Ref DatabaseLogins, per-function]
+        AssertDescription: The settings of an existing database need DatabaseHost.
 
 Conditions:
-  NewVpc: !Equals [!Ref VpcId, ""]
+  OwnDatabase: !Equals [!Ref DatabaseHost, ""]
+  GivenVpc: !Not [!Equals [!Ref VpcId, ""]]
+  NewVpc: !And [!Condition OwnDatabase, !Not [!Condition GivenVpc]]
+  InVpc: !Or [!Condition OwnDatabase, !Condition GivenVpc]
+  Small: !And [!Condition OwnDatabase, !Equals [!Ref Size, small]]
+  HasProxy: !And [!Condition OwnDatabase, !Not [!Equals [!Ref Size, small]]]
+  HasSqlReader: !Equals [!Ref SqlReader, "true"]
+  ReservesReads: !Not [!Equals [!Ref ReadConcurrency, "0"]]
   Publishes: !Not [!Equals [!Ref EventBusName, ""]]
 
 Globals:
@@ -64,18 +153,23 @@ Globals:
     Layers: [!Ref SharedLayer]
     LoggingConfig:
       LogGroup: !Ref FunctionLogs
-    VpcConfig:
-      SecurityGroupIds: [!GetAtt Database.Outputs.ClientSecurityGroup]
-      SubnetIds: !Split [",", !GetAtt Database.Outputs.SubnetIds]
+    VpcConfig: !If
+      - InVpc
+      - SecurityGroupIds: [!GetAtt Database.Outputs.ClientSecurityGroup]
+        SubnetIds: !Split [",", !GetAtt Database.Outputs.SubnetIds]
+      - !Ref AWS::NoValue
     Environment:
       # The empty variables, here and below, are for `sam local invoke --env-vars`, which can only
       # override what is declared. Deployed functions read Secrets Manager.
       Variables:
         POWERTOOLS_SERVICE_NAME: !Ref AWS::StackName
-        DATABASE_HOST: !GetAtt Database.Outputs.ProxyEndpoint
-        DATABASE_PORT: "5432"
-        DATABASE_NAME: entitlements
-        DATABASE_CA_FILE: "" # the public roots, which cover RDS Proxy
+        DATABASE_HOST: !GetAtt Database.Outputs.Host
+        DATABASE_PORT: !If [OwnDatabase, "5432", !Ref DatabasePort]
+        DATABASE_NAME: !If [OwnDatabase, entitlements, !Ref DatabaseName]
+        DATABASE_SCHEMA: !If [OwnDatabase, public, !Ref DatabaseSchema]
+        # RDS Proxy keeps prepared statements. An existing database's pooler may not.
+        DATABASE_PREPARE: !If [OwnDatabase, "true", "false"]
+        DATABASE_CA_FILE: "" # the public roots, and any .pem file in layers/shared
         DATABASE_URL: ""
 
 Resources:
@@ -85,8 +179,8 @@ Resources:
     Type: AWS::Serverless::HttpApi
     Properties:
       DefaultRouteSettings: # Stripe retries a 429
-        ThrottlingRateLimit: 100
-        ThrottlingBurstLimit: 200
+        ThrottlingRateLimit: !If [Small, 10, 100]
+        ThrottlingBurstLimit: !If [Small, 15, 200]
       AccessLogSettings:
         DestinationArn: !GetAtt AccessLogs.Arn
         Format: >-
@@ -135,6 +229,7 @@ Resources:
     Properties:
       FunctionName: !Sub ${AWS::StackName}-read
       CodeUri: functions/read
+      ReservedConcurrentExecutions: !If [ReservesReads, !Ref ReadConcurrency, !Ref AWS::NoValue]
       Timeout: 20
       Environment:
         Variables:
@@ -190,8 +285,10 @@ Resources:
               Resource: [!GetAtt MigrateFunction.Arn]
         - !If
           - Publishes
-          - EventBridgePutEventsPolicy:
-              EventBusName: !Ref EventBusName
+          - Statement:
+              - Effect: Allow
+                Action: [events:PutEvents, events:DescribeEventBus]
+                Resource: !Sub arn:${AWS::Partition}:events:${AWS::Region}:${AWS::AccountId}:event-bus/${EventBusName}
           - !Ref AWS::NoValue
       Events:
         Sweep:
@@ -213,6 +310,7 @@ Resources:
     Properties:
       LayerName: !Sub ${AWS::StackName}-shared
       ContentUri: layers/shared
+      RetentionPolicy: Delete # an old version goes only once the update has succeeded
       CompatibleRuntimes: [python3.13]
       CompatibleArchitectures: [arm64, x86_64]
 
@@ -223,12 +321,35 @@ Resources:
     Properties:
       ServiceToken: !GetAtt MigrateFunction.Arn
       ServiceTimeout: 900
-      # A change of either runs it again. The layer holds the schema and the catalog.
+      # A change of any of these runs it again. The layer holds the schema and the catalog.
       Release: !Ref SharedLayer
-      Database: !GetAtt Database.Outputs.ProxyEndpoint
+      Database: !GetAtt Database.Outputs.Host
+      Instance: !GetAtt Database.Outputs.InstanceId
+      Settings: !Sub ${Size} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader}
+      HasProxy: !If [HasProxy, "true", "false"]
 
-  # The only holder of the owner's login, so that no function which takes traffic can touch the
-  # schema or the audit log.
+  # The database is made without deletion protection, so that a failed first deploy can remove it.
+  # This switches the protection on once everything else stands, and again after each change.
+  DatabaseProtection:
+    Type: Custom::DatabaseProtection
+    Condition: OwnDatabase
+    DependsOn:
+      - Monitoring
+      - ReadCallerPolicy
+      - RegisterCallerPolicy
+      - WebhookApiApiGatewayDefaultStage
+      - WebhookFunctionStripePermission
+      - AdminFunctionSweepPermission
+      - AdminFunctionNightlyReconcilePermission
+    Properties:
+      ServiceToken: !GetAtt MigrateFunction.Arn
+      ServiceTimeout: 300
+      ProtectInstance: !GetAtt Database.Outputs.InstanceId
+      Release: !Ref SharedLayer
+      Settings: !Sub ${Size} ${PostgresVersion}
+
+  # With per-function logins, this is the only holder of the owner's, so that no function which
+  # takes traffic can touch the schema or the audit log.
   MigrateFunction:
     Type: AWS::Serverless::Function
     Properties:
@@ -242,6 +363,9 @@ Resources:
           READ_LOGIN_ARN: !GetAtt Database.Outputs.ReadLogin
           REGISTER_LOGIN_ARN: !GetAtt Database.Outputs.RegisterLogin
           ADMIN_LOGIN_ARN: !GetAtt Database.Outputs.AdminLogin
+          SQL_LOGIN_ARN: !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, ""]
+          DATABASE_CONNECTIONS: !If [Small, "64", ""] # a db.t4g.micro holds about 80
+          OWNING_STACK: !If [OwnDatabase, "", !Sub "${AWS::AccountId}/${AWS::Region}/${AWS::StackName}"]
       Policies:
         - Statement:
             - Effect: Allow
@@ -252,6 +376,14 @@ Resources:
                 - !GetAtt Database.Outputs.ReadLogin
                 - !GetAtt Database.Outputs.RegisterLogin
                 - !GetAtt Database.Outputs.AdminLogin
+                - !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, !Ref AWS::NoValue]
+        - !If
+          - OwnDatabase
+          - Statement:
+              - Effect: Allow
+                Action: rds:ModifyDBInstance
+                Resource: !Sub arn:${AWS::Partition}:rds:${AWS::Region}:${AWS::AccountId}:db:${Database.Outputs.InstanceId}
+          - !Ref AWS::NoValue
 
   # ---- Stripe's secrets. The template gives them no value, so no update can overwrite one. ----
 
@@ -298,6 +430,7 @@ Resources:
       Location: infra/network.yaml
       Parameters:
         Size: !Ref Size
+        AvailabilityZones: !Ref AvailabilityZones
 
   Database:
     Type: AWS::Serverless::Application
@@ -309,6 +442,21 @@ Resources:
         PostgresVersion: !Ref PostgresVersion
         VpcId: !If [NewVpc, !GetAtt Network.Outputs.VpcId, !Ref VpcId]
         SubnetIds: !If [NewVpc, !GetAtt Network.Outputs.SubnetIds, !Ref SubnetIds]
+        Snapshot: !Ref DatabaseSnapshot
+        SqlReader: !Ref SqlReader
+        ExistingHost: !Ref DatabaseHost
+        ExistingPort: !Ref DatabasePort
+        ExistingOwnerSecret: !Ref DatabaseOwnerSecretArn
+        ExistingSecurityGroup: !Ref DatabaseSecurityGroupId
+        Logins: !Ref DatabaseLogins
+        # Roles belong to the whole server, so there each stack's names have a part of its id.
+        UserPrefix: !If
+          - OwnDatabase
+          - entitlements
+          - !Sub
+            - ${DatabaseSchema}_${Id}
+            - Id: !Select [0, !Split ["-", !Select [2, !Split ["/", !Ref AWS::StackId]]]]
+        UserSuffix: !Ref DatabaseUserSuffix
 
   Monitoring:
     Type: AWS::Serverless::Application
@@ -319,6 +467,7 @@ Resources:
         Service: !Ref AWS::StackName
         ApiId: !Ref WebhookApi
         DatabaseId: !GetAtt Database.Outputs.InstanceId
+        HasProxy: !If [HasProxy, "true", "false"]
         AlarmEmail: !Ref AlarmEmail
 
   FunctionLogs:
@@ -352,4 +501,23 @@ Outputs:
     Description: Every alarm is sent here.
     Value: !GetAtt Monitoring.Outputs.TopicArn
   DatabaseInstanceId:
+    Condition: OwnDatabase
     Value: !GetAtt Database.Outputs.InstanceId
+  SqlReaderSecretArn:
+    Condition: HasSqlReader
+    Description: The username and password of the read-only SQL login.
+    Value: !GetAtt Database.Outputs.SqlLogin
+  SqlReaderUrl:
+    Condition: HasSqlReader
+    Description: Where that login connects. Its search path leads to the public tables.
+    Value: !If
+      - OwnDatabase
+      - !Sub postgresql://${Database.Outputs.Host}:5432/entitlements?sslmode=verify-full
+      - !Sub postgresql://${DatabaseHost}:${DatabasePort}/${DatabaseName}?sslmode=verify-full
+  DatabaseClientSecurityGroupId:
+    Condition: InVpc
+    Description: Whatever has this group, in these subnets, can reach the database.
+    Value: !GetAtt Database.Outputs.ClientSecurityGroup
+  DatabaseClientSubnetIds:
+    Condition: InVpc
+    Value: !GetAtt Database.Outputs.SubnetIds

@@ -1,25 +1,55 @@
 AWSTemplateFormatVersion: "2010-09-09"
-Description: A private Postgres behind RDS Proxy, with one login per function.
+Description: The database, the way to it and its logins. It makes a Postgres unless one is given.
 
+# template.yaml describes these.
 Parameters:
   Service:
     Type: String
   Size:
     Type: String
-    AllowedValues: [dev, prod]
+    AllowedValues: [small, dev, prod]
   PostgresVersion:
     Type: String
   VpcId:
-    Type: AWS::EC2::VPC::Id
+    Type: String
   SubnetIds:
     Type: CommaDelimitedList
+  Snapshot:
+    Type: String
+  SqlReader:
+    Type: String
+  ExistingHost:
+    Type: String
+  ExistingPort:
+    Type: Number
+  ExistingOwnerSecret:
+    Type: String
+  ExistingSecurityGroup:
+    Type: String
+  Logins:
+    Type: String
+  UserPrefix:
+    Type: String
+  UserSuffix:
+    Type: String
 
 Conditions:
+  OwnDatabase: !Equals [!Ref ExistingHost, ""]
   Production: !Equals [!Ref Size, prod]
+  Small: !Equals [!Ref Size, small]
+  HasProxy: !And [!Condition OwnDatabase, !Not [!Condition Small]]
+  Restored: !Not [!Equals [!Ref Snapshot, ""]]
+  InVpc: !Or [!Condition OwnDatabase, !Not [!Equals [!Ref VpcId, ""]]]
+  ExistingInVpc: !And [!Condition InVpc, !Not [!Condition OwnDatabase]]
+  HasExistingGroup: !And [!Condition ExistingInVpc, !Not [!Equals [!Ref ExistingSecurityGroup, ""]]]
+  OwnWithoutProxy: !And [!Condition OwnDatabase, !Condition Small]
+  PerFunction: !Or [!Condition OwnDatabase, !Equals [!Ref Logins, per-function]]
+  HasSqlReader: !Equals [!Ref SqlReader, "true"]
 
 Resources:
   Instance:
     Type: AWS::RDS::DBInstance
+    Condition: OwnDatabase
     DeletionPolicy: Snapshot
     UpdateReplacePolicy: Snapshot
     Properties:
@@ -27,16 +57,19 @@ Resources:
       EngineVersion: !Ref PostgresVersion
       DBInstanceClass: !If [Production, db.t4g.small, db.t4g.micro]
       MultiAZ: !If [Production, true, false]
-      DBName: entitlements
-      MasterUsername: entitlements_owner
+      # A snapshot brings its own database, owner, size and encryption.
+      DBSnapshotIdentifier: !If [Restored, !Ref Snapshot, !Ref AWS::NoValue]
+      DBName: !If [Restored, !Ref AWS::NoValue, entitlements]
+      MasterUsername: !If [Restored, !Ref AWS::NoValue, entitlements_owner]
+      AllocatedStorage: !If [Restored, !Ref AWS::NoValue, "20"]
+      StorageEncrypted: !If [Restored, !Ref AWS::NoValue, true]
       ManageMasterUserPassword: true
-      StorageType: gp3
-      AllocatedStorage: "20"
-      MaxAllocatedStorage: 200
-      StorageEncrypted: true
-      BackupRetentionPeriod: !If [Production, 14, 3]
+      # AWS's Free plan allows 20 GB of gp2, and one day of backups.
+      StorageType: !If [Small, gp2, gp3]
+      MaxAllocatedStorage: !If [Small, !Ref AWS::NoValue, 200]
+      BackupRetentionPeriod: !If [Production, 14, !If [Small, 1, 3]]
       CopyTagsToSnapshot: true
-      DeletionProtection: true
+      # DatabaseProtection in template.yaml sets DeletionProtection, as the last step of a deploy.
       AutoMinorVersionUpgrade: true
       PubliclyAccessible: false
       DBSubnetGroupName: !Ref Subnets
@@ -45,12 +78,14 @@ Resources:
 
   Subnets:
     Type: AWS::RDS::DBSubnetGroup
+    Condition: OwnDatabase
     Properties:
       DBSubnetGroupDescription: !Ref Service
       SubnetIds: !Ref SubnetIds
 
   Settings:
     Type: AWS::RDS::DBParameterGroup
+    Condition: OwnDatabase
     Properties:
       Description: !Ref Service
       Family: postgres16
@@ -61,6 +96,7 @@ Resources:
 
   Proxy:
     Type: AWS::RDS::DBProxy
+    Condition: HasProxy
     Properties:
       DBProxyName: !Ref Service
       EngineFamily: POSTGRESQL
@@ -89,9 +125,17 @@ Resources:
           AuthScheme: SECRETS
           IAMAuth: DISABLED
           ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
+        - !If
+          - HasSqlReader
+          - SecretArn: !Ref SqlLogin
+            AuthScheme: SECRETS
+            IAMAuth: DISABLED
+            ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
+          - !Ref AWS::NoValue
 
   ProxyTarget:
     Type: AWS::RDS::DBProxyTargetGroup
+    Condition: HasProxy
     Properties:
       DBProxyName: !Ref Proxy
       TargetGroupName: default
@@ -102,6 +146,7 @@ Resources:
 
   ProxyRole:
     Type: AWS::IAM::Role
+    Condition: HasProxy
     Properties:
       AssumeRolePolicyDocument:
         Version: "2012-10-17"
@@ -123,49 +168,65 @@ Resources:
                   - !Ref ReadLogin
                   - !Ref RegisterLogin
                   - !Ref AdminLogin
+                  - !If [HasSqlReader, !Ref SqlLogin, !Ref AWS::NoValue]
 
   # ---- The migrate function creates a database role for each of these.
 
   WebhookLogin:
     Type: AWS::SecretsManager::Secret
+    Condition: PerFunction
     Properties:
       Description: !Sub ${Service} database login of the webhook function.
       GenerateSecretString:
-        SecretStringTemplate: '{"username": "entitlements_webhook"}'
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_webhook${UserSuffix}"}'
         GenerateStringKey: password
         ExcludePunctuation: true
 
   ReadLogin:
     Type: AWS::SecretsManager::Secret
+    Condition: PerFunction
     Properties:
       Description: !Sub ${Service} database login of the read function.
       GenerateSecretString:
-        SecretStringTemplate: '{"username": "entitlements_read"}'
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_read${UserSuffix}"}'
         GenerateStringKey: password
         ExcludePunctuation: true
 
   RegisterLogin:
     Type: AWS::SecretsManager::Secret
+    Condition: PerFunction
     Properties:
       Description: !Sub ${Service} database login of the register function.
       GenerateSecretString:
-        SecretStringTemplate: '{"username": "entitlements_register"}'
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_register${UserSuffix}"}'
         GenerateStringKey: password
         ExcludePunctuation: true
 
   AdminLogin:
     Type: AWS::SecretsManager::Secret
+    Condition: PerFunction
     Properties:
       Description: !Sub ${Service} database login of the admin function.
       GenerateSecretString:
-        SecretStringTemplate: '{"username": "entitlements_admin"}'
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_admin${UserSuffix}"}'
         GenerateStringKey: password
         ExcludePunctuation: true
 
-  # ---- Functions reach the proxy, the proxy reaches the database, and nothing else reaches either.
+  SqlLogin:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasSqlReader
+    Properties:
+      Description: !Sub ${Service} read-only login for the public tables.
+      GenerateSecretString:
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_sql${UserSuffix}"}'
+        GenerateStringKey: password
+        ExcludePunctuation: true
+
+  # ---- Only the functions reach the database, through the proxy if there is one.
 
   ClientSecurityGroup:
     Type: AWS::EC2::SecurityGroup
+    Condition: InVpc
     Properties:
       GroupDescription: Functions
       VpcId: !Ref VpcId
@@ -178,6 +239,7 @@ Resources:
 
   ProxySecurityGroup:
     Type: AWS::EC2::SecurityGroup
+    Condition: HasProxy
     Properties:
       GroupDescription: RDS Proxy
       VpcId: !Ref VpcId
@@ -190,6 +252,7 @@ Resources:
 
   ClientsToProxy:
     Type: AWS::EC2::SecurityGroupEgress
+    Condition: HasProxy
     Properties:
       Description: RDS Proxy
       GroupId: !Ref ClientSecurityGroup
@@ -200,32 +263,75 @@ Resources:
 
   InstanceSecurityGroup:
     Type: AWS::EC2::SecurityGroup
+    Condition: OwnDatabase
     Properties:
       GroupDescription: Postgres
       VpcId: !Ref VpcId
       SecurityGroupIngress:
-        - Description: RDS Proxy
+        - Description: !If [HasProxy, RDS Proxy, Functions]
           IpProtocol: tcp
           FromPort: 5432
           ToPort: 5432
-          SourceSecurityGroupId: !Ref ProxySecurityGroup
+          SourceSecurityGroupId: !If [HasProxy, !Ref ProxySecurityGroup, !Ref ClientSecurityGroup]
+
+  ClientsToInstance:
+    Type: AWS::EC2::SecurityGroupEgress
+    Condition: OwnWithoutProxy
+    Properties:
+      Description: Postgres
+      GroupId: !Ref ClientSecurityGroup
+      IpProtocol: tcp
+      FromPort: 5432
+      ToPort: 5432
+      DestinationSecurityGroupId: !Ref InstanceSecurityGroup
+
+  ClientsToExisting:
+    Type: AWS::EC2::SecurityGroupEgress
+    Condition: ExistingInVpc
+    Properties:
+      Description: Postgres
+      GroupId: !Ref ClientSecurityGroup
+      IpProtocol: tcp
+      FromPort: !Ref ExistingPort
+      ToPort: !Ref ExistingPort
+      DestinationSecurityGroupId: !If [HasExistingGroup, !Ref ExistingSecurityGroup, !Ref AWS::NoValue]
+      CidrIp: !If [HasExistingGroup, !Ref AWS::NoValue, 0.0.0.0/0]
+
+  ExistingFromClients:
+    Type: AWS::EC2::SecurityGroupIngress
+    Condition: HasExistingGroup
+    Properties:
+      Description: !Sub The functions of ${Service}
+      GroupId: !Ref ExistingSecurityGroup
+      IpProtocol: tcp
+      FromPort: !Ref ExistingPort
+      ToPort: !Ref ExistingPort
+      SourceSecurityGroupId: !Ref ClientSecurityGroup
 
 Outputs:
   InstanceId:
-    Value: !Ref Instance
-  ProxyEndpoint:
-    Value: !GetAtt Proxy.Endpoint
+    Value: !If [OwnDatabase, !Ref Instance, none]
+  Host:
+    Value: !If
+      - OwnDatabase
+      - !If [HasProxy, !GetAtt Proxy.Endpoint, !GetAtt Instance.Endpoint.Address]
+      - !Ref ExistingHost
   SubnetIds:
+    Condition: InVpc
     Value: !Join [",", !Ref SubnetIds]
   ClientSecurityGroup:
+    Condition: InVpc
     Value: !Ref ClientSecurityGroup
   OwnerLogin:
-    Value: !GetAtt Instance.MasterUserSecret.SecretArn
+    Value: !If [OwnDatabase, !GetAtt Instance.MasterUserSecret.SecretArn, !Ref ExistingOwnerSecret]
   WebhookLogin:
-    Value: !Ref WebhookLogin
+    Value: !If [PerFunction, !Ref WebhookLogin, !Ref ExistingOwnerSecret]
   ReadLogin:
-    Value: !Ref ReadLogin
+    Value: !If [PerFunction, !Ref ReadLogin, !Ref ExistingOwnerSecret]
   RegisterLogin:
-    Value: !Ref RegisterLogin
+    Value: !If [PerFunction, !Ref RegisterLogin, !Ref ExistingOwnerSecret]
   AdminLogin:
-    Value: !Ref AdminLogin
+    Value: !If [PerFunction, !Ref AdminLogin, !Ref ExistingOwnerSecret]
+  SqlLogin:
+    Condition: HasSqlReader
+    Value: !Ref SqlLogin

@@ -8,11 +8,16 @@ Parameters:
     Type: String
   DatabaseId:
     Type: String
+    Description: none for an existing database, which its team watches.
+  HasProxy:
+    Type: String
   AlarmEmail:
     Type: String
 
 Conditions:
   HasEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
+  OwnDatabase: !Not [!Equals [!Ref DatabaseId, none]]
+  ShowsProxy: !Equals [!Ref HasProxy, "true"]
 
 Resources:
   Topic:
@@ -202,8 +207,25 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Topic]
 
+  EventBusMissing:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-EventBusMissing
+      AlarmDescription: EventBusName names no bus in this account and region. Change events are kept.
+      Namespace: StripeEntitlements
+      MetricName: EventBusMissing
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
   DatabaseStorage:
     Type: AWS::CloudWatch::Alarm
+    Condition: OwnDatabase
     Properties:
       AlarmName: !Sub ${Service}-DatabaseStorage
       AlarmDescription: Less than 2 GB is free.
@@ -268,58 +290,120 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Topic]
 
+  FunctionThrottles:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmName: !Sub ${Service}-FunctionThrottles
+      AlarmDescription: Lambda is refusing calls, because no concurrency is left.
+      Metrics:
+        - Id: total
+          Expression: SUM(METRICS())
+        - Id: webhook
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Throttles
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-webhook"}]
+        - Id: read
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Throttles
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-read"}]
+        - Id: register
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Throttles
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-register"}]
+        - Id: admin
+          ReturnData: false
+          MetricStat:
+            Period: 300
+            Stat: Sum
+            Metric:
+              Namespace: AWS/Lambda
+              MetricName: Throttles
+              Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-admin"}]
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 3
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
   Dashboard:
     Type: AWS::CloudWatch::Dashboard
     Properties:
       DashboardName: !Sub ${Service}-${AWS::Region}
-      DashboardBody: !Sub |
-        {"widgets": [
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Outcomes", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
-              ["StripeEntitlements", "Applied", "service", "${Service}"],
-              ["StripeEntitlements", "Unchanged", "service", "${Service}"],
-              ["StripeEntitlements", "Duplicate", "service", "${Service}"],
-              ["StripeEntitlements", "StaleOrdering", "service", "${Service}"],
-              ["StripeEntitlements", "Unlinked", "service", "${Service}"],
-              ["StripeEntitlements", "Ignored", "service", "${Service}"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Failures", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
-              ["StripeEntitlements", "Failed", "service", "${Service}"],
-              ["StripeEntitlements", "UnknownPlan", "service", "${Service}"],
-              ["StripeEntitlements", "UnknownCustomer", "service", "${Service}"],
-              ["StripeEntitlements", "InvalidSignature", "service", "${Service}"],
-              ["StripeEntitlements", "WrongMode", "service", "${Service}"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Age of the oldest backlog, seconds", "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
-              ["StripeEntitlements", "UnconfirmedSeconds", "service", "${Service}"],
-              ["StripeEntitlements", "FailedEventSeconds", "service", "${Service}"],
-              ["StripeEntitlements", "UnpublishedSeconds", "service", "${Service}"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Duration p99, ms", "region": "${AWS::Region}", "stat": "p99", "period": 300, "metrics": [
-              ["AWS/Lambda", "Duration", "FunctionName", "${Service}-webhook"],
-              ["AWS/Lambda", "Duration", "FunctionName", "${Service}-read"],
-              ["AWS/Lambda", "Duration", "FunctionName", "${Service}-register"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Function errors", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
-              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-webhook"],
-              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-read"],
-              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-register"],
-              ["AWS/Lambda", "Errors", "FunctionName", "${Service}-admin"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Nightly drift", "region": "${AWS::Region}", "stat": "Sum", "period": 86400, "metrics": [
-              ["StripeEntitlements", "Drifted", "service", "${Service}"],
-              ["StripeEntitlements", "Unresolved", "service", "${Service}"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Database CPU", "region": "${AWS::Region}", "stat": "Average", "period": 300, "metrics": [
-              ["AWS/RDS", "CPUUtilization", "DBInstanceIdentifier", "${DatabaseId}"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Free storage", "region": "${AWS::Region}", "stat": "Minimum", "period": 300, "metrics": [
-              ["AWS/RDS", "FreeStorageSpace", "DBInstanceIdentifier", "${DatabaseId}"]]}},
-          {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Proxy connections", "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
-              ["AWS/RDS", "DatabaseConnections", "ProxyName", "${Service}"],
-              ["AWS/RDS", "DatabaseConnectionsCurrentlySessionPinned", "ProxyName", "${Service}"]]}}
-        ]}
+      DashboardBody: !Sub
+        - |
+          {"widgets": [
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Outcomes", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                ["StripeEntitlements", "Applied", "service", "${Service}"],
+                ["StripeEntitlements", "Unchanged", "service", "${Service}"],
+                ["StripeEntitlements", "Duplicate", "service", "${Service}"],
+                ["StripeEntitlements", "StaleOrdering", "service", "${Service}"],
+                ["StripeEntitlements", "Unlinked", "service", "${Service}"],
+                ["StripeEntitlements", "Ignored", "service", "${Service}"]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Failures", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                ["StripeEntitlements", "Failed", "service", "${Service}"],
+                ["StripeEntitlements", "UnknownPlan", "service", "${Service}"],
+                ["StripeEntitlements", "UnknownCustomer", "service", "${Service}"],
+                ["StripeEntitlements", "InvalidSignature", "service", "${Service}"],
+                ["StripeEntitlements", "WrongMode", "service", "${Service}"]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Age of the oldest backlog, seconds", "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
+                ["StripeEntitlements", "UnconfirmedSeconds", "service", "${Service}"],
+                ["StripeEntitlements", "FailedEventSeconds", "service", "${Service}"],
+                ["StripeEntitlements", "UnpublishedSeconds", "service", "${Service}"]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Duration p99, ms", "region": "${AWS::Region}", "stat": "p99", "period": 300, "metrics": [
+                ["AWS/Lambda", "Duration", "FunctionName", "${Service}-webhook"],
+                ["AWS/Lambda", "Duration", "FunctionName", "${Service}-read"],
+                ["AWS/Lambda", "Duration", "FunctionName", "${Service}-register"]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Function errors", "region": "${AWS::Region}", "stat": "Sum", "period": 300, "metrics": [
+                ["AWS/Lambda", "Errors", "FunctionName", "${Service}-webhook"],
+                ["AWS/Lambda", "Errors", "FunctionName", "${Service}-read"],
+                ["AWS/Lambda", "Errors", "FunctionName", "${Service}-register"],
+                ["AWS/Lambda", "Errors", "FunctionName", "${Service}-admin"]]}},
+            {"type": "metric", "width": 8, "height": 6, "properties": {
+              "title": "Nightly drift", "region": "${AWS::Region}", "stat": "Sum", "period": 86400, "metrics": [
+                ["StripeEntitlements", "Drifted", "service", "${Service}"],
+                ["StripeEntitlements", "Unresolved", "service", "${Service}"]]}}
+            ${DatabaseWidgets}${ProxyWidgets}
+          ]}
+        - DatabaseWidgets: !If
+            - OwnDatabase
+            - !Sub |
+              ,
+              {"type": "metric", "width": 8, "height": 6, "properties": {
+                "title": "Database CPU", "region": "${AWS::Region}", "stat": "Average", "period": 300, "metrics": [
+                  ["AWS/RDS", "CPUUtilization", "DBInstanceIdentifier", "${DatabaseId}"]]}},
+              {"type": "metric", "width": 8, "height": 6, "properties": {
+                "title": "Free storage", "region": "${AWS::Region}", "stat": "Minimum", "period": 300, "metrics": [
+                  ["AWS/RDS", "FreeStorageSpace", "DBInstanceIdentifier", "${DatabaseId}"]]}}
+            - ""
+          ProxyWidgets: !If
+            - ShowsProxy
+            - !Sub |
+              ,
+              {"type": "metric", "width": 8, "height": 6, "properties": {
+                "title": "Proxy connections", "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
+                  ["AWS/RDS", "DatabaseConnections", "ProxyName", "${Service}"],
+                  ["AWS/RDS", "DatabaseConnectionsCurrentlySessionPinned", "ProxyName", "${Service}"]]}}
+            - ""
 
 Outputs:
   TopicArn:

@@ -1,13 +1,16 @@
 AWSTemplateFormatVersion: "2010-09-09"
-Description: Two private subnets that reach Stripe through NAT; dev shares one gateway.
+Description: Two private subnets that reach Stripe through NAT; only prod has a gateway for each.
 
 Parameters:
   Size:
     Type: String
-    AllowedValues: [dev, prod]
+    AllowedValues: [small, dev, prod]
+  AvailabilityZones:
+    Type: String
 
 Conditions:
   TwoZones: !Equals [!Ref Size, prod]
+  ZonesChosen: !Not [!Equals [!Ref AvailabilityZones, ""]]
 
 Resources:
   Vpc:
@@ -45,7 +48,7 @@ Resources:
     Type: AWS::EC2::Subnet
     Properties:
       VpcId: !Ref Vpc
-      AvailabilityZone: !Select [0, !GetAZs ""]
+      AvailabilityZone: !Select [0, !If [ZonesChosen, !Split [",", !Ref AvailabilityZones], !GetAZs ""]]
       CidrBlock: 10.42.0.0/24
 
   PublicRoutingA:
@@ -70,7 +73,7 @@ Resources:
     Type: AWS::EC2::Subnet
     Properties:
       VpcId: !Ref Vpc
-      AvailabilityZone: !Select [0, !GetAZs ""]
+      AvailabilityZone: !Select [0, !If [ZonesChosen, !Split [",", !Ref AvailabilityZones], !GetAZs ""]]
       CidrBlock: 10.42.10.0/24
 
   PrivateRoutesA:
@@ -98,7 +101,7 @@ Resources:
     Condition: TwoZones
     Properties:
       VpcId: !Ref Vpc
-      AvailabilityZone: !Select [1, !GetAZs ""]
+      AvailabilityZone: !Select [1, !If [ZonesChosen, !Split [",", !Ref AvailabilityZones], !GetAZs ""]]
       CidrBlock: 10.42.1.0/24
 
   PublicRoutingB:
@@ -126,7 +129,7 @@ Resources:
     Type: AWS::EC2::Subnet
     Properties:
       VpcId: !Ref Vpc
-      AvailabilityZone: !Select [1, !GetAZs ""]
+      AvailabilityZone: !Select [1, !If [ZonesChosen, !Split [",", !Ref AvailabilityZones], !GetAZs ""]]
       CidrBlock: 10.42.11.0/24
 
   PrivateRoutesB:

@@ -1,6 +1,6 @@
 -- Postgres lets everyone execute a new function. With follow_organization, which runs as the owner,
 -- any login could have attached it to a temporary table and so run its own code as the owner.
--- Every later migration must revoke its new functions in the same way.
+-- This covers the functions of the first release. `migrate` does the same for each new one.
 --
 -- The roles that use these functions today keep them, so that the previous release goes on working
 -- between this migration and the update of the roles.
@@ -9,9 +9,8 @@ DO $$
 DECLARE
     for_reading constant text := 'iso_seconds, iso_microseconds';
     for_writing constant text :=
-        'limit_waits, take_lock, as_entitlement, subscriptions_of, read_account, '
-        'read_grants, lock_account, open_account, save_subscription, save_entitlement, '
-        'append_audit, save_change, write_change, commit_change';
+        'limit_waits, take_lock, as_entitlement, subscriptions_of, open_account, '
+        'save_subscription, save_entitlement, append_audit, save_change';
     holder record;
 BEGIN
     EXECUTE format('REVOKE ALL ON FUNCTION follow_organization, %s, %s FROM PUBLIC',

@@ -1,6 +1,10 @@
 # Run by `sam build`, from the top of the checkout. It needs python3.13 on the PATH.
+#
+# `sam build --cached` looks for changes only in this folder. The links `schema` and `uv.lock` here
+# make it see theirs too.
 
 LAYER := $(ARTIFACTS_DIR)/python
+CA_FILES := $(wildcard layers/shared/*.pem)
 UV := .tools/bin/uv
 export UV_SYSTEM_CERTS ?= 1
 
@@ -8,6 +12,8 @@ export UV_SYSTEM_CERTS ?= 1
 # Architecture parameter cannot disagree with the build.
 build-SharedLayer:
 	$(MAKE) --no-print-directory $(UV)
+	$(UV) run --quiet --isolated --frozen --no-dev --python python3.13 \
+		layers/shared/check_inputs.py layers/shared/entitlements/catalog.toml $(CA_FILES)
 	$(UV) export --quiet --frozen --no-dev --extra service --no-emit-project --python python3.13 \
 		--output-file "$(ARTIFACTS_DIR)/requirements.txt" > /dev/null
 	set -e; for arch in x86_64 aarch64; do \
@@ -21,6 +27,9 @@ build-SharedLayer:
 	rm -rf "$(ARTIFACTS_DIR)/requirements.txt" "$(LAYER)/bin" "$(LAYER)/.lock"
 	cp -R layers/shared/entitlements "$(LAYER)"
 	cp -R schema "$(LAYER)/entitlements"
+ifneq ($(CA_FILES),)
+	awk 1 "$(LAYER)/certifi/cacert.pem" $(CA_FILES) > "$(LAYER)/entitlements/database-ca.pem"
+endif
 	find "$(LAYER)" -name __pycache__ -prune -exec rm -rf {} +
 	# /opt is read-only, so Lambda would compile at every cold start. Unchecked, because the zip
 	# resets the dates that a normal .pyc is checked against.

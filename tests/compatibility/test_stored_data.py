@@ -4,6 +4,7 @@ from random import Random
 
 import pytest
 
+from entitlements.errors import MigrationError
 from entitlements_tools.histories.generate import START, generate
 from entitlements_tools.histories.playback import Playback
 from entitlements_tools.histories.trial import chain_is_unbroken, is_right
@@ -164,3 +165,17 @@ def test_during_a_deploy_each_notices_what_the_other_is_writing(released, today,
     )
     assert [reply.outcome for reply in replies] == ["applied", "unchanged"]
     assert (row(today, "plan"), chain_is_unbroken(today, ORG)) == ("team", True)
+
+
+def test_tables_that_the_release_put_on_another_search_path_are_not_left_behind(
+    released_tree, today, make_stack, sql
+):
+    sql("CREATE SCHEMA entitlements")  # named like the login, so it is first on the path
+    with released_stack(released_tree, today.environ) as released:
+        released.admin("migrate")
+        released.register(ORG)
+    with pytest.raises(MigrationError, match=r"in the schema entitlements\. Set DATABASE_SCHEMA"):
+        today.admin("migrate")
+    told = make_stack(DATABASE_SCHEMA="entitlements")
+    told.admin("migrate")
+    assert row(told, "plan") == "free"

@@ -3,7 +3,10 @@
 import json
 import re
 
+import pytest
+
 from entitlements_tools.simulator import objects
+from tests.support.cloudformation import Resolved
 from tests.support.command import ROOT
 from tests.support.stripe_events import T0, checkout, outcomes, sub, updated
 from tests.support.template import resources, template, variables
@@ -15,6 +18,7 @@ ALARMS = {
 AWS_METRICS = {
     ("AWS/ApiGateway", "5xx", "ApiId"),
     ("AWS/Lambda", "Errors", "FunctionName"),
+    ("AWS/Lambda", "Throttles", "FunctionName"),
     ("AWS/RDS", "FreeStorageSpace", "DBInstanceIdentifier"),
 }
 
@@ -24,7 +28,7 @@ def watched_by(alarm):
     return several or [alarm]
 
 
-def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(stack, capsys):
+def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(stack, capsys, aws):
     given = template()["Resources"]["Monitoring"]["Properties"]["Parameters"]["Service"]
     assert given == variables("webhook")["POWERTOOLS_SERVICE_NAME"]
     stack.environ |= {"POWERTOOLS_SERVICE_NAME": "my-stack", "EVENT_BUS_NAME": "bus"}
@@ -41,6 +45,7 @@ def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(
         ),
     )
     stack.deliver(first, "whsec_forged")
+    stack.admin("sweep")
 
     emitted = set()
     for line in capsys.readouterr().out.splitlines():
@@ -59,15 +64,16 @@ def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(
         if key not in AWS_METRICS:
             assert dimension["Value"] == {"Ref": "Service"}
             wanted.add((*key, "my-stack"))
-    body = template(MONITORING)["Resources"]["Dashboard"]["Properties"]["DashboardBody"]["Sub"]
-    for widget in json.loads(body.replace("${Service}", "my-stack"))["widgets"]:
+    body = Resolved({}, name="my-stack").resources()["Monitoring/Dashboard"]["Properties"]
+    for widget in json.loads(body["DashboardBody"])["widgets"]:
         wanted |= {tuple(m) for m in widget["properties"]["metrics"] if not m[0].startswith("AWS/")}
     assert len(wanted) > 10
     assert wanted <= emitted
 
 
-def test_the_function_alarm_names_the_functions_that_exist():
-    watched = {m["Dimensions"][0]["Value"]["Sub"] for m in watched_by(ALARMS["FunctionErrors"])}
+@pytest.mark.parametrize("alarm", ["FunctionErrors", "FunctionThrottles"])
+def test_the_function_alarms_name_the_functions_that_exist(alarm):
+    watched = {m["Dimensions"][0]["Value"]["Sub"] for m in watched_by(ALARMS[alarm])}
     deployed = {
         each["Properties"]["FunctionName"]["Sub"].replace("AWS::StackName", "Service")
         for name, each in resources("Serverless::Function").items()

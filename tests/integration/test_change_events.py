@@ -113,3 +113,13 @@ def test_a_bus_that_is_down_touches_neither_webhooks_nor_ties(
         assert metrics()["UnpublishedSeconds"] >= 3600
     stack.admin("sweep")
     assert [change["after"]["seats"] for change in received()] == [1, 2, 3]
+
+
+def test_nothing_is_sent_to_a_bus_that_does_not_exist(stack, received, sql, metrics):
+    stack.environ["EVENT_BUS_NAME"] = "biling"
+    seat_changes(stack, 2)
+    assert (stack.admin("sweep")["published"], metrics()["EventBusMissing"]) == (0, 1)
+    (finding,) = (each for each in stack.admin("doctor")["findings"] if each["check"] == "bus")
+    assert (finding["status"], "no event bus 'biling'" in finding["message"]) == ("problem", True)
+    stack.environ["EVENT_BUS_NAME"] = "billing"
+    assert (stack.admin("sweep")["published"], len(received())) == (2, 2)

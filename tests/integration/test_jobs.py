@@ -86,8 +86,8 @@ def test_settling_links_goes_on_and_the_failure_is_counted(stack, damage, sql, m
     assert (row(stack, "plan", org="b"), metrics()["SweepFailures"]) == ("pro", 1)
 
 
-def test_publishing_goes_on_when_one_event_fails_its_whole_call(stack, monkeypatch, sql):
-    stack.environ["EVENT_BUS_NAME"] = "bus"
+def test_publishing_goes_on_when_one_event_fails_its_whole_call(stack, monkeypatch, sql, aws):
+    stack.environ["EVENT_BUS_NAME"] = "default"
     outcomes(stack, *(updated(sub(seats=n), T0 + n) for n in range(1, 13)))
     sql("UPDATE outbox SET detail = '\"bad\"' WHERE sequence = 2")
 

@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 from psycopg import errors
 
-from entitlements.errors import DatabaseError, MigrationError
+from entitlements.errors import ConfigurationError, DatabaseError, MigrationError
 from entitlements.storage.migrations import SCHEMA, migrate
 from tests.support.stripe_events import ORG, SMALL_CATALOG, WITH_GOLD, row, sub, updated
 
@@ -82,3 +82,33 @@ def test_an_organization_made_in_sql_gets_its_row_and_takes_it_along(stack, sql)
     assert row(stack, "plan", "status", org="plain") == ("free", "active")
     sql("DELETE FROM organizations")
     assert sql("SELECT * FROM plan_entitlements") == []
+
+
+@pytest.mark.parametrize("table", ["organizations (id int)", "schema_migrations (version int)"])
+def test_another_applications_table_is_refused_and_a_schema_of_our_own_works(
+    empty, make_stack, table
+):
+    empty.query(f"CREATE TABLE {table}")
+    with pytest.raises(MigrationError, match="Set DATABASE_SCHEMA"):
+        empty.admin("migrate")
+    beside = make_stack(DATABASE_URL=empty.environ["DATABASE_URL"], DATABASE_SCHEMA="user")
+    beside.admin("migrate")
+    assert beside.register(ORG)["plan"] == "free"
+
+
+def test_a_schema_named_like_the_login_does_not_hide_the_public_one(stack, make_stack):
+    other = make_stack(DATABASE_SCHEMA="entitlements")
+    other.admin("migrate")
+    other.register(ORG, "cus_1")
+    stack.stop()
+    stack.admin("migrate")
+    stack.deliver(updated(sub(plan="team")))
+    stack.admin("grant", organization_id=ORG, plan="pro", reason="r", actor="a")
+    assert (row(stack, "plan"), row(other, "effective_plan")) == ("team", "free")
+    assert other.admin("explain", organization_id=ORG)["audit"] == []
+
+
+@pytest.mark.parametrize("name", ['a"b', "Upper", "pg_x", "1st", "x" * 64, "100%"])
+def test_a_schema_name_that_cannot_work_is_named(make_stack, name):
+    with pytest.raises(ConfigurationError, match="DATABASE_SCHEMA"):
+        make_stack(DATABASE_SCHEMA=name).admin("migrate")

@@ -11,48 +11,83 @@ import trustme
 from flask import Flask, request
 
 from entitlements_tools.loopback import listen, serve
+from tests.support.cloudformation import Resolved
 from tests.support.relay import relay_to
-from tests.support.template import environment, template
 
 FUNCTIONS = ("webhook", "read", "register", "admin")
 
 
+OWNER_PASSWORD = "it's 100% owner"
+
+
 class Deployment(NamedTuple):
-    values: dict
+    stack: Resolved
+    ids: dict  # the real value of each id that the template cannot know
     overrides: dict
     secrets_manager: object
 
     def environment(self, function):
-        declared = environment(function, self.values)
+        declared = self.stack.environment(function)
         assert self.overrides.keys() - declared.keys() <= {"STRIPE_API_BASE"}
-        return {name: self.overrides.get(name, value) for name, value in declared.items()}
+        return {
+            name: self.overrides.get(name, self.ids.get(value, value))
+            for name, value in declared.items()
+        }
 
-    def store(self, name, value):
-        self.secrets_manager.put_secret_value(SecretId=self.values[name], SecretString=value)
+    def store(self, resource, value):
+        self.secrets_manager.put_secret_value(
+            SecretId=self.ids[f"<{resource}>"], SecretString=value
+        )
 
-    def login(self, name):
-        arn = self.values[f"Database.Outputs.{name.title()}Login"]
+    def login(self, purpose):
+        variable = "DATABASE_SECRET_ARN" if purpose == "owner" else f"{purpose.upper()}_LOGIN_ARN"
+        arn = self.environment("migrate")[variable]
         return json.loads(self.secrets_manager.get_secret_value(SecretId=arn)["SecretString"])
 
 
-def deployment(postgres, database, secrets_manager, overrides):
-    """The owner is like RDS's master user: it may create roles, and is no superuser."""
-    suffix = secrets.token_hex(3)  # roles are shared by all of a server's databases
-    values = {name: each["Default"] for name, each in template()["Parameters"].items()}
-    values |= {"AWS::StackName": "tested", "MigrateFunction": "tested-migrate"}
-    values["Database.Outputs.ProxyEndpoint"] = "127.0.0.1"
-    for name in ("StripeSigningSecret", "StripeApiKey"):
-        values[name] = secrets_manager.create_secret(Name=name)["ARN"]
-    for name in ("owner", *FUNCTIONS):
-        login = json.dumps({"username": f"{name}_{suffix}", "password": f"it's 100% {name}"})
-        created = secrets_manager.create_secret(Name=name, SecretString=login)
-        values[f"Database.Outputs.{name.title()}Login"] = created["ARN"]
+def deployment(postgres, database, secrets_manager, overrides, parameters=None, name="tested"):
+    """The owner is like RDS's master user: it may create roles, and is no superuser.
+
+    With DatabaseHost among the parameters, it may only create a schema in someone else's database.
+    """
+    parameters, id = parameters or {}, secrets.token_hex(4)
+
+    def create(label, username=None, password=None):
+        login = {"SecretString": json.dumps({"username": username, "password": password})}
+        return secrets_manager.create_secret(Name=f"{name}/{label}", **login if username else {})[
+            "ARN"
+        ]
+
+    owner = create("owner", f"owner_{id}", OWNER_PASSWORD)
+    may = "NOCREATEROLE" if parameters.get("DatabaseLogins") == "owner" else "CREATEROLE"
     with psycopg.connect(postgres.superuser_url(), autocommit=True) as connection:
-        connection.execute(
-            f"CREATE ROLE owner_{suffix} LOGIN CREATEROLE PASSWORD 'it''s 100% owner'"
-        )
-        connection.execute(f"ALTER DATABASE {database} OWNER TO owner_{suffix}")
-    return Deployment(values, overrides, secrets_manager)
+        connection.execute(f"CREATE ROLE owner_{id} LOGIN {may} PASSWORD 'it''s 100% owner'")
+        if "DatabaseHost" in parameters:
+            connection.execute(f"GRANT CREATE ON DATABASE {database} TO owner_{id}")
+            parameters = parameters | {"DatabaseOwnerSecretArn": owner}
+        else:
+            connection.execute(f"ALTER DATABASE {database} OWNER TO owner_{id}")
+
+    stack = Resolved(parameters, name=name, id=id)
+    assert stack.broken_rules() == []
+    ids = {
+        "<Database/Instance.MasterUserSecret.SecretArn>": owner,
+        "<Database/Instance.Endpoint.Address>": "127.0.0.1",
+        "<Database/Proxy.Endpoint>": "127.0.0.1",
+        "<MigrateFunction>": f"{name}-migrate",
+    }
+    for path, resource in stack.resources().items():
+        if resource["Type"] != "AWS::SecretsManager::Secret":
+            continue
+        if generated := resource["Properties"].get("GenerateSecretString"):
+            username = json.loads(generated["SecretStringTemplate"])["username"]
+            if "DatabaseHost" not in parameters:  # the tests' stacks share one server
+                username = f"{username.removeprefix('entitlements_')}_{id}"
+            label = path.removeprefix("Database/").removesuffix("Login").lower()
+            ids[f"<{path}>"] = create(label, username, f"it's 100% {label}")
+        else:
+            ids[f"<{path}>"] = create(path)
+    return Deployment(stack, ids, overrides, secrets_manager)
 
 
 @contextmanager
@@ -81,10 +116,11 @@ def cloudformation():
 
     with serve(app, listen(0)) as url:
 
-        def event(kind, release=1, old_release=None):
+        def event(kind, release=1, old_release=None, **properties):
             ids = {"StackId": "stack", "RequestId": "request", "LogicalResourceId": "Migrations"}
             event = {"RequestType": kind, "ResponseURL": f"{url}/signed", **ids}
             event["ResourceProperties"] = {"Release": f"arn:aws:lambda:r:1:layer:x:{release}"}
+            event["ResourceProperties"] |= properties
             if old_release:
                 event["OldResourceProperties"] = {
                     "Release": f"arn:aws:lambda:r:1:layer:x:{old_release}"

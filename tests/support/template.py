@@ -32,15 +32,3 @@ def variables(function):
     shared = template()["Globals"]["Function"]
     own = template()["Resources"][f"{function.title()}Function"]["Properties"]
     return shared["Environment"]["Variables"] | own["Environment"]["Variables"]
-
-
-def environment(function, values):
-    """`values` has the value of each reference, such as `Database.Outputs.ProxyEndpoint`."""
-
-    def resolve(value):
-        if isinstance(value, str):
-            return value
-        ((kind, name),) = value.items()
-        return name if kind == "Sub" else values[name]
-
-    return {name: resolve(value) for name, value in variables(function).items()}

@@ -31,14 +31,18 @@ def test_it_reads_the_same_however_it_was_saved(raw):
 @pytest.mark.parametrize(
     ("text", "place"),
     [
-        ('[plans.free]\n[plans.pro]\nlookup_key = ["a"]', "plans.pro.lookup_key: no such key"),
+        (
+            '[plans.free]\n[plans.pro]\nlookup_key = ["a"]',
+            "line 3: plans.pro.lookup_key: no such key",
+        ),
+        ('[plans.free]\n\n# why\nfeatures = [\n  "a",\n  7,\n]', "line 4: plans.free.features.1"),
         ("[plan.free]", "plan: no such key"),
         ('[plans.free]\n[plans.pro]\nprices = "a"', "plans.pro.prices: .*list"),
         ('[plans.free]\n[plans.pro]\nprices = ["a "]', r"plans.pro.prices.0"),
         ('[plans.free]\nlimits = { projects = "1" }', "plans.free.limits.projects"),
         (
             '[plans.free]\n[plans.a]\nprices = ["p"]\n[plans.b]\nprices = ["p"]',
-            "'p' is in both plans.a.prices and plans.b.prices",
+            "line 5: 'p' is in both plans.a.prices and plans.b.prices",
         ),
         ("[plans.pro]", r"\[plans.free\] is missing"),
         ("", r"\[plans.free\] is missing"),

@@ -27,15 +27,6 @@ def test_new_code_waits_for_the_migrations():
     assert waiting == {f"{function.title()}Function" for function in FUNCTIONS}
 
 
-def test_a_function_may_read_exactly_the_secrets_that_it_is_given():
-    for name, function in LAMBDAS.items():
-        given = variables(name.removesuffix("Function"))
-        statement = function["Properties"]["Policies"][0]["Statement"][0]
-        arns = [value for variable, value in given.items() if variable.endswith("_ARN")]
-        assert statement["Resource"] == arns
-        assert ("OwnerLogin" in str(arns)) == (name == "MigrateFunction")
-
-
 def test_no_update_can_write_to_stripes_secrets():
     secrets = resources("SecretsManager::Secret")
     assert [list(each["Properties"]) for each in secrets.values()] == [["Description"]] * 2

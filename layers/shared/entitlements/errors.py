@@ -3,6 +3,7 @@
 
 class EntitlementsError(Exception):
     code = "internal_error"
+    is_transient = False  # whether trying again may be enough
     organization_id: str | None = None  # for the log, where the message does not name it
     customer_id: str | None = None  # for the list of failed events, where the event names none
 
@@ -82,6 +83,12 @@ class ConfigurationError(EntitlementsError):
     code = "configuration_error"
 
 
+class SecretsUnavailable(ConfigurationError):
+    """Secrets Manager did not answer, or does not yet honour a new permission."""
+
+    is_transient = True
+
+
 class MigrationError(EntitlementsError):
     code = "migration_error"
 
@@ -92,6 +99,7 @@ class DatabaseError(EntitlementsError):
 
 class DatabaseUnavailable(DatabaseError):
     code = "database_unavailable"
+    is_transient = True
 
 
 class StripeError(EntitlementsError):

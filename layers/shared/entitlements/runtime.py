@@ -32,7 +32,10 @@ class Runtime:
 
     @cached_property
     def db(self) -> Database:
-        return Database(self.secrets.database, prepare=self._prepares_statements)
+        prepare = self._prepares_statements and self.settings.database_prepare
+        return Database(
+            self.secrets.database, schema=self.settings.database_schema, prepare=prepare
+        )
 
     @cached_property
     def metrics(self) -> "Metrics":

@@ -3,16 +3,12 @@
 import json
 import math
 import time
-from functools import cached_property
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 from psycopg.conninfo import make_conninfo
 
 from entitlements.errors import ConfigurationError
 from entitlements.settings import Settings
-
-if TYPE_CHECKING:
-    from aws_lambda_powertools.utilities.parameters import SecretsProvider
 
 CACHE_SECONDS = 300  # also how long a withdrawn signing secret may still be accepted
 # Anyone can send a bad signature, and must not be able to run up calls to Secrets Manager.
@@ -22,6 +18,7 @@ REFETCH_SECONDS = 10
 class Secrets:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._cache: dict[str, tuple[float, str]] = {}  # by ARN: when it was fetched, and the value
         self._signing: list[str] = []
         self._signing_problem = ""
         self._signing_fetched_at = -math.inf
@@ -38,7 +35,7 @@ class Secrets:
             user=user,
             password=password,
             sslmode="verify-full",
-            sslrootcert=settings.get("DATABASE_CA_FILE") or _public_roots(),
+            sslrootcert=settings.get("DATABASE_CA_FILE") or _trusted_roots(),
         )
 
     def login(self, arn: str, fresh: bool) -> tuple[str, str]:
@@ -88,24 +85,14 @@ class Secrets:
         raise ConfigurationError(f"Neither {plain} nor {name} is set.")
 
     def _fetch(self, arn: str, what: str, fresh: bool) -> str:
-        from aws_lambda_powertools.utilities.parameters import GetParameterError
+        # Imported late: a function that has plain variables never needs botocore.
+        from entitlements.secrets_manager import get_secret
 
-        try:
-            value = self._provider.get(arn, max_age=CACHE_SECONDS, force_fetch=fresh)
-        except GetParameterError as error:
-            if "ResourceNotFoundException" in str(error):
-                raise ConfigurationError(f"Secrets Manager does not hold {what} yet.") from error
-            raise ConfigurationError(f"Could not read {what} from Secrets Manager.") from error
-        return str(value).strip()
-
-    @cached_property
-    def _provider(self) -> "SecretsProvider":
-        # Imported late: boto3 doubles a cold start, and local runs never need it.
-        from aws_lambda_powertools.utilities.parameters import SecretsProvider
-
-        from entitlements.aws import aws_client
-
-        return SecretsProvider(boto3_client=aws_client("secretsmanager"))
+        fetched_at, value = self._cache.get(arn, (-math.inf, ""))
+        if fresh or time.monotonic() - fetched_at >= CACHE_SECONDS:
+            value = get_secret(arn, what).strip()
+            self._cache[arn] = time.monotonic(), value
+        return value
 
 
 # Signs the events in events/. It is public, so it is never accepted from Secrets Manager.
@@ -123,8 +110,15 @@ def _split(listed: str) -> list[str]:
     return [secret.strip() for secret in listed.split(",") if secret.strip()]
 
 
-def _public_roots() -> str:
-    """RDS Proxy's certificate chains to these. `sslrootcert=system` fails with psycopg's wheel."""
+def _trusted_roots() -> str:
+    """`sslrootcert=system` fails with psycopg's wheel, so this names a file.
+
+    The build writes one if the team has CA files of its own. Otherwise the public roots do, which
+    cover RDS Proxy.
+    """
+    built = Path(__file__).with_name("database-ca.pem")
+    if built.exists():
+        return str(built)
     import certifi
 
     return certifi.where()

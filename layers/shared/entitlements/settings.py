@@ -1,5 +1,6 @@
 """The environment. Each setting is read when first needed, so a function needs only its own."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -32,6 +33,22 @@ class Settings:
     @property
     def event_bus(self) -> str | None:
         return self.get("EVENT_BUS_NAME")
+
+    @property
+    def database_schema(self) -> str:
+        name = self.get("DATABASE_SCHEMA") or "public"
+        if not re.fullmatch(r"(?!pg_)[a-z_][a-z0-9_]{0,62}", name):
+            raise ConfigurationError(
+                "DATABASE_SCHEMA must be up to 63 lower-case letters, digits and underscores, "
+                "and start with neither a digit nor `pg_`."
+            )
+        return name
+
+    @property
+    def database_prepare(self) -> bool | None:
+        """None leaves it to the connection, which prepares unless it finds a pooler."""
+        value = self._one_of("DATABASE_PREPARE", "true", "false")
+        return None if value is None else value == "true"
 
     @property
     def catalog_path(self) -> Path:

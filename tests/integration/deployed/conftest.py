@@ -6,7 +6,7 @@ import pytest
 
 from entitlements_tools.local.functions import Context, LocalFunction
 from entitlements_tools.paths import FUNCTIONS as FOLDER
-from tests.support.deployment import FUNCTIONS, deployment, tls_proxy
+from tests.support.deployment import FUNCTIONS, cloudformation, deployment, tls_proxy
 from tests.support.stripe_events import SECRET
 
 
@@ -21,9 +21,15 @@ def database_url(postgres, database):
 
 
 @pytest.fixture
-def deployed(postgres, database, aws, tmp_path):
+def parameters():
+    """Of the template. A test that wants others overrides or parametrizes this."""
+    return {}
+
+
+@pytest.fixture
+def deployed(postgres, database, aws, tmp_path, parameters):
     with tls_proxy(postgres, database, tmp_path) as overrides:
-        yield deployment(postgres, database, aws("secretsmanager"), overrides)
+        yield deployment(postgres, database, aws("secretsmanager"), overrides, parameters)
 
 
 @pytest.fixture
@@ -51,3 +57,17 @@ def stack(fresh_stack, deployed):
     deployed.store("StripeApiKey", "rk_test_first")
     fresh_stack.register("org_1", "cus_1")
     return fresh_stack
+
+
+@pytest.fixture
+def ask(migrator):
+    with cloudformation() as (event, answers):
+
+        def ask(*request, seconds=840, **properties):
+            migrator(event(*request, **properties), seconds)
+            answer = answers.pop()
+            assert not answers
+            assert (answer["PhysicalResourceId"], answer["RequestId"]) == ("migrations", "request")
+            return answer["Status"], answer["Reason"]
+
+        yield ask

@@ -8,22 +8,7 @@ import pytest
 from flask import Flask, request
 
 from entitlements_tools.loopback import listen, serve
-from tests.support.deployment import cloudformation
 from tests.support.races import eventually
-
-
-@pytest.fixture
-def ask(migrator):
-    with cloudformation() as (event, answers):
-
-        def ask(*request, seconds=840):
-            migrator(event(*request), seconds)
-            answer = answers.pop()
-            assert not answers
-            assert (answer["PhysicalResourceId"], answer["RequestId"]) == ("migrations", "request")
-            return answer["Status"], answer["Reason"]
-
-        yield ask
 
 
 def test_create_update_and_delete(ask, sql, deployed):
@@ -89,3 +74,58 @@ def test_the_admin_function_hands_migrate_to_the_one_that_owns_the_schema(
     with serve(service, listen(0)) as url:
         monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", url)
         assert stack.admin("migrate") == {"applied": [], "plans_added": [], "plans_removed": []}
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    pauses = []
+    monkeypatch.setattr("time.sleep", pauses.append)
+    return pauses
+
+
+def test_a_failed_call_to_secrets_manager_is_retried(ask, monkeypatch, moto_url):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:1")
+    monkeypatch.setattr("time.sleep", lambda _: monkeypatch.setenv("AWS_ENDPOINT_URL", moto_url))
+    assert ask("Create")[0] == "SUCCESS"
+
+
+def test_without_a_new_proxy_a_wrong_password_fails_soon_and_says_so(ask, deployed, sql, pauses):
+    sql(f"ALTER ROLE {deployed.login('owner')['username']} PASSWORD 'another'")
+    status, reason = ask("Create", HasProxy="false")
+    assert (status, "password authentication failed" in reason) == ("FAILED", True)
+    assert ("100%" not in reason, sum(pauses)) == (True, 55)
+
+
+def test_an_unknown_certificate_authority_says_what_to_do(ask, monkeypatch, pauses):
+    monkeypatch.setenv("DATABASE_CA_FILE", "")
+    assert ".pem file into layers/shared" in ask("Create", HasProxy="false")[1]
+
+
+def test_the_last_step_protects_the_database_and_its_removal_does_not_undo_that(ask, aws, pauses):
+    rds = aws("rds")
+    rds.create_db_instance(
+        DBInstanceIdentifier="db", DBInstanceClass="db.t4g.micro", Engine="postgres"
+    )
+
+    def is_protected():
+        return rds.describe_db_instances()["DBInstances"][0]["DeletionProtection"]
+
+    assert not is_protected()
+    for kind in ("Create", "Delete"):
+        assert (ask(kind, ProtectInstance="db")[0], is_protected()) == ("SUCCESS", True)
+    assert ask("Create", ProtectInstance="another")[0] == "FAILED"
+
+
+def test_only_a_newer_release_takes_a_right_away(ask, migrator, sql, deployed):
+    ask("Create")
+    reader = deployed.login("read")["username"]
+
+    def is_kept():
+        return sql("SELECT has_table_privilege(%s, 'plans', 'SELECT') AS kept", reader)[0]["kept"]
+
+    sql(f"GRANT SELECT ON plans TO {reader}")
+    for last_migration, kept in (("0099_newer.sql", True), ("0006_outbox.sql", False)):
+        sql("UPDATE managed_roles SET reset_for = %s", last_migration)
+        ask("Update", 3, 2)
+        migrator({"action": "migrate"})
+        assert is_kept() == kept

@@ -3,38 +3,13 @@ import pytest
 from psycopg.errors import InsufficientPrivilege
 
 from tests.support.deployment import FUNCTIONS
-from tests.support.stripe_events import ORG, T0, checkout, deleted, outcomes, row, sub, updated
+from tests.support.walk import walk_every_query
 
 
 def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
     for name in ("webhook", "register", "admin"):
         stack.environments[name]["EVENT_BUS_NAME"] = "default"
-    events = [
-        checkout(stack, sub()),
-        updated(sub(seats=2)),
-        updated(sub(plan="gold"), T0 + 1),
-        updated(sub(id="sub_B", customer="cus_2")),
-    ]
-    assert outcomes(stack, *events) == ["applied", "stale_ordering", "unknown_plan", "unlinked"]
-    assert stack.admin("sweep")["confirmed"] == ["sub_A"]
-    assert len(stack.admin("explain", organization_id=ORG)["failed_events"]) == 1
-    assert stack.register(ORG, "cus_2", replace=True)["subscription_id"] == "sub_B"
-    assert outcomes(stack, deleted(sub(id="sub_B", customer="cus_2"), T0 + 2)) == ["applied"]
-    assert row(stack, "plan") == "free"
-    assert stack.admin("replay")["succeeded"][0]["outcome"] == "unlinked"
-    assert stack.admin("reconcile", background=True)["checked"] == 1
-    checks = {each["check"]: each["status"] for each in stack.admin("doctor")["findings"]}
-    assert (checks["migrations"], checks["failures"], checks["ties"]) == ("ok",) * 3
-    many = [{"organization_id": "org_3", "stripe_customer_id": "cus_1"}]
-    assert stack.admin("register", organizations=many)["registered"] == 1
-    assert stack.admin("remove", organization_id="org_3") == {"removed": "org_3"}
-    stack.admin("grant", organization_id=ORG, plan="team", reason="trial", actor="sales")
-    assert len(stack.admin("revoke", organization_id=ORG)["revoked"]) == 1
-    assert stack.admin("sweep")["published"] > 0
-    unpaid = checkout(stack, sub(id="sub_C", customer="cus_2"))
-    unpaid["type"] = "checkout.session.async_payment_failed"
-    assert outcomes(stack, stack.stripe.thin(unpaid)) == ["unchanged"]
-    assert stack.admin("dismiss", event_id=sql("TABLE failed_payments")[0]["event_id"])
+    walk_every_query(stack)
     users = sql("SELECT DISTINCT usename FROM pg_stat_activity WHERE datname = current_database()")
     assert {each["usename"].split("_")[0] for each in users} >= set(FUNCTIONS)
 

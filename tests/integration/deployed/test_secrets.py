@@ -2,25 +2,23 @@ import json
 
 import pytest
 import trustme
-from botocore.client import BaseClient
 from flask import request
 
-from entitlements import secrets
-from entitlements.errors import DatabaseUnavailable
+from entitlements import secrets, secrets_manager
+from entitlements.errors import DatabaseUnavailable, SecretsUnavailable
 from tests.support.stripe_events import ORG, SECRET, T0, checkout, outcomes, row, sub, updated
 
 
 @pytest.fixture
 def fetches(monkeypatch):
     """The name of each secret that is fetched from now on."""
-    names, call = [], BaseClient._make_api_call
+    names, get_secret = [], secrets_manager.get_secret
 
-    def counting(client, operation, arguments):
-        if operation == "GetSecretValue":
-            names.append(arguments["SecretId"].split(":")[-1][:-7])
-        return call(client, operation, arguments)
+    def counting(arn, what):
+        names.append(arn.split("/")[-1][:-7])
+        return get_secret(arn, what)
 
-    monkeypatch.setattr(BaseClient, "_make_api_call", counting)
+    monkeypatch.setattr(secrets_manager, "get_secret", counting)
     return names
 
 
@@ -75,7 +73,7 @@ def test_a_rolled_signing_secret_is_found_but_forgeries_cannot_run_up_fetches(
 
 def test_known_signing_secrets_still_work_while_secrets_manager_fails(stack, deployed, monkeypatch):
     stack.deliver(updated(sub()))
-    deployed.secrets_manager.delete_secret(SecretId="StripeSigningSecret")
+    deployed.secrets_manager.delete_secret(SecretId="tested/StripeSigningSecret")
     monkeypatch.setattr(secrets, "CACHE_SECONDS", 0)
     assert outcomes(stack, updated(sub(seats=2), T0 + 1)) == ["applied"]
 
@@ -83,7 +81,7 @@ def test_known_signing_secrets_still_work_while_secrets_manager_fails(stack, dep
 def test_a_rotated_database_password_is_fetched_once(stack, deployed, migrator, sql, fetches):
     stack.read(ORG)
     login = deployed.login("read") | {"password": "rotated"}
-    deployed.store("Database.Outputs.ReadLogin", json.dumps(login))
+    deployed.store("Database/ReadLogin", json.dumps(login))
     migrator({"action": "migrate"})
     end_sessions = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE usename = %s"
     sql(end_sessions, login["username"])
@@ -109,3 +107,21 @@ def test_a_database_with_a_strangers_certificate_is_refused(stack, tmp_path, log
     with pytest.raises(DatabaseUnavailable):
         stack.read(ORG)
     assert "certificate verify failed" in logs[-1]["cause"]
+
+
+def test_the_request_is_signed_as_aws_checks_it(aws, moto_url, monkeypatch):
+    arn = aws("secretsmanager").create_secret(Name="s", SecretString="välue")["ARN"]
+    everything = {"Statement": [{"Effect": "Allow", "Action": "*", "Resource": "*"}]}
+    policy = json.dumps(everything | {"Version": "2012-10-17"})
+    role = aws("iam").create_role(RoleName="r", AssumeRolePolicyDocument=policy)["Role"]["Arn"]
+    aws("iam").put_role_policy(RoleName="r", PolicyName="p", PolicyDocument=policy)
+    given = aws("sts").assume_role(RoleArn=role, RoleSessionName="lambda")["Credentials"]
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", given["AccessKeyId"])
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", given["SecretAccessKey"])
+    monkeypatch.setenv("AWS_SESSION_TOKEN", given["SessionToken"])
+    monkeypatch.setattr("moto.settings.INITIAL_NO_AUTH_ACTION_COUNT", 0)
+
+    assert secrets_manager.get_secret(arn, "it") == "välue"
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "another")
+    with pytest.raises(SecretsUnavailable, match=r"SignatureDoesNotMatch|403"):
+        secrets_manager.get_secret(arn, "it")

@@ -2,7 +2,7 @@
 
 import typer
 
-from entitlements_tools.cli import grants, local, lookups, organizations, repairs
+from entitlements_tools.cli import connect, grants, local, lookups, organizations, repairs
 
 app = typer.Typer(
     help="Stripe's webhooks, turned into one entitlement row per organization.",
@@ -15,6 +15,8 @@ LOCAL, OPERATE = "On this machine", "On the local stack, or with --stack on a de
 
 for on_this_machine in (local.demo, local.dev, local.trigger, local.event, local.simulate):
     app.command(rich_help_panel=LOCAL)(on_this_machine)
+
+app.command(rich_help_panel="After a deploy")(connect.connect)
 
 for name, command in {
     "show": lookups.show,

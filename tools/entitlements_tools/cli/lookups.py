@@ -43,6 +43,10 @@ def failures(target: Target, as_json: AsJson = False) -> None:
 @on_a_stack
 def doctor(target: Target, as_json: AsJson = False) -> None:
     """Check the set-up against Stripe, and say how to fix it. Exits with 3 on a problem."""
+    run_doctor(target, as_json=as_json)
+
+
+def run_doctor(target: Target, *, as_json: bool) -> None:
     answer = target.admin("doctor")
     if as_json:
         show_json(answer)

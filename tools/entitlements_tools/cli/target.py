@@ -50,10 +50,7 @@ class Target:
             raise ToolError("Give either --stack with a name, or --port for the local stack.")
         self._stack = stack or "local"
         self._local_url = None if stack else dev_url(port)
-        try:
-            session = boto3.Session(profile_name=profile, region_name=region) if stack else None
-        except BotoCoreError as error:
-            raise ToolError(f"AWS is not set up: {error}") from None
+        session = aws_session(profile, region) if stack else None
         self._client = lambda_client(
             timeout=_ADMIN_SECONDS, attempts=1, session=session, endpoint_url=self._local_url
         )
@@ -69,6 +66,13 @@ class Target:
 
     def admin(self, action: str, **arguments: Any) -> Any:
         return self.call("admin", action=action, **arguments)
+
+
+def aws_session(profile: str | None, region: str | None) -> boto3.Session:
+    try:
+        return boto3.Session(profile_name=profile, region_name=region)
+    except BotoCoreError as error:
+        raise ToolError(f"AWS is not set up: {error}") from None
 
 
 def not_running(url: str) -> ToolError:

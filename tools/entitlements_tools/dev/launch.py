@@ -24,6 +24,8 @@ from entitlements_tools.loopback import listen, serve
 
 USERS_SETTINGS = (
     "DATABASE_URL",
+    "DATABASE_SCHEMA",
+    "DATABASE_PREPARE",
     "STRIPE_WEBHOOK_SECRETS",
     "STRIPE_API_KEY",
     "STRIPE_API_BASE",
@@ -101,7 +103,7 @@ def _stock_simulator(stack: Stack, state_file: Path, webhook_url: str) -> None:
 
 def _seed(stack: Stack, director: Director) -> None:
     """Only into a database without organizations."""
-    if stack.query("SELECT id FROM organizations LIMIT 1"):
+    if stack.query("SELECT id FROM {schema}.organizations LIMIT 1"):
         return
     for organization_id in ("acme", "globex", "initech"):
         stack.register(organization_id)

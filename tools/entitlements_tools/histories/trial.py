@@ -11,7 +11,7 @@ from entitlements_tools.histories.playback import Playback
 from entitlements_tools.local.stack import Stack
 
 _CHAIN = """
-SELECT payload FROM audit_logs
+SELECT payload FROM {schema}.audit_logs
 WHERE organization_id = %(id)s AND starts_with(action, 'billing.subscription.') ORDER BY id
 """
 

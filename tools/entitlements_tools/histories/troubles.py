@@ -18,7 +18,9 @@ from entitlements_tools.local.stack import Stack
 from entitlements_tools.simulator.objects import Json
 
 _CATALOG_WITHOUT_TEAM = '[plans.free]\n[plans.pro]\nlookup_keys = ["pro_monthly"]\n'
-_END_THE_PAUSES = "UPDATE subscriptions SET confirm_after = NULL WHERE customer_id = %(id)s"
+_END_THE_PAUSES = (
+    "UPDATE {schema}.subscriptions SET confirm_after = NULL WHERE customer_id = %(id)s"
+)
 
 
 class Troubles(NamedTuple):

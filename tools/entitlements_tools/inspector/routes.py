@@ -15,11 +15,11 @@ from entitlements_tools.wording import changes, words
 MOST_LISTED = 100
 
 _SEARCH = """
-SELECT id FROM organizations
+SELECT id FROM {schema}.organizations
 WHERE strpos(lower(id), lower(%(text)s)) > 0 OR starts_with(stripe_customer_id, %(text)s)
 ORDER BY id LIMIT %(limit)s
 """
-_EXISTS = "SELECT id FROM organizations WHERE id = %(id)s"
+_EXISTS = "SELECT id FROM {schema}.organizations WHERE id = %(id)s"
 _ONLY_OUR_OWN = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'self'"
 
 

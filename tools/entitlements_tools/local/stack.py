@@ -29,7 +29,9 @@ class Stack:
         self.environ = environ
         self.stripe = SimulatedStripe()
         self.database_is_embedded = True
-        self._db = Database(lambda fresh: environ["DATABASE_URL"])
+        self._db = Database(
+            lambda fresh: environ["DATABASE_URL"], schema=Settings(environ).database_schema
+        )
         self._db_lock = threading.Lock()
         self.functions = {
             name: LocalFunction(name, environ) for name in ("webhook", "read", "register", "admin")

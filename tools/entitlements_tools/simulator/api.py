@@ -6,7 +6,7 @@ from flask import Flask, Response, abort, g, jsonify, request
 from werkzeug.exceptions import HTTPException
 
 from entitlements_tools.simulator.account import SimulatedStripe
-from entitlements_tools.simulator.objects import Json
+from entitlements_tools.simulator.objects import Json, new_id
 
 EMBEDDED_ITEMS = 10
 
@@ -82,7 +82,27 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
     def webhook_endpoints() -> Json:
         return _page(stripe.webhook_endpoints)
 
+    @app.post("/v1/webhook_endpoints")
+    def create_webhook_endpoint() -> Json:
+        endpoint = {"id": new_id("we"), "object": "webhook_endpoint", "url": request.form["url"]}
+        is_live = "_live_" in request.headers["Authorization"]
+        created = endpoint | {"status": "enabled", "livemode": is_live, "enabled_events": _events()}
+        stripe.webhook_endpoints.append(created)
+        return created | {"secret": new_id("whsec")}
+
+    @app.post("/v1/webhook_endpoints/<id>")
+    def update_webhook_endpoint(id: str) -> Json:
+        endpoint = next((e for e in stripe.webhook_endpoints if e["id"] == id), None) or abort(404)
+        endpoint["enabled_events"] = _events() or endpoint["enabled_events"]
+        if disabled := request.form.get("disabled"):
+            endpoint["status"] = "disabled" if disabled.lower() == "true" else "enabled"
+        return endpoint
+
     return app
+
+
+def _events() -> list[str]:
+    return [value for key, value in request.form.items() if key.startswith("enabled_events[")]
 
 
 def embedded(subscription: Json) -> Json:

@@ -8,9 +8,16 @@ from pydantic_core import SchemaValidator, ValidationError, core_schema
 
 from entitlements.core.problems import describe
 from entitlements.core.text import decode
+from entitlements.core.toml_lines import line_of
 from entitlements.errors import ConfigurationError, UnknownPlan
 
 FREE = "free"
+
+
+class _Mistake(ValueError):
+    def __init__(self, message: str, *path: str) -> None:
+        super().__init__(message)
+        self.path = path
 
 
 class Plan(NamedTuple):
@@ -43,7 +50,8 @@ class Catalog:
                 "[plans.free] is missing; organizations without a subscription need it"
             )
         if next(iter(plans)) != FREE:
-            raise ValueError("[plans.free] must come first: plans go from lowest to highest")
+            message = "[plans.free] must come first: plans go from lowest to highest"
+            raise _Mistake(message, "plans", FREE)
         self.plans = plans
         self._ranks = {name: rank for rank, name in enumerate(plans)}
         self._by_price = _index(plans, "prices")
@@ -69,12 +77,17 @@ class Catalog:
 def parse_catalog(raw: bytes, source: str) -> Catalog:
     """Read a catalog. An error names `source` and the place in it."""
     try:
-        tables = _FILE.validate_python(tomllib.loads(decode(raw))).get("plans", {})
+        text = decode(raw)
+        tables = _FILE.validate_python(tomllib.loads(text)).get("plans", {})
         return Catalog({name: Plan(**table) for name, table in tables.items()})
     except ValidationError as error:
-        raise ConfigurationError(f"{source}: {describe(error, 'catalog')}") from None
+        problem, path = describe(error, "catalog"), error.errors()[0]["loc"]
+    except _Mistake as mistake:
+        problem, path = str(mistake), mistake.path
     except ValueError as error:
         raise ConfigurationError(f"{source}: {error}") from None
+    line = line_of(text, path)
+    raise ConfigurationError(f"{source}: {f'line {line}: ' if line else ''}{problem}")
 
 
 def _index(plans: dict[str, Plan], key: str) -> dict[str | None, str]:
@@ -82,8 +95,9 @@ def _index(plans: dict[str, Plan], key: str) -> dict[str | None, str]:
     for name, plan in plans.items():
         for value in getattr(plan, key):
             if owners.setdefault(value, name) != name:
-                raise ValueError(
+                raise _Mistake(
                     f"{value!r} is in both plans.{owners[value]}.{key} and plans.{name}.{key}; "
-                    "keep it in one"
+                    "keep it in one",
+                    *("plans", name, key),
                 )
     return owners

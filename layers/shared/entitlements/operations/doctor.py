@@ -3,9 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from botocore.exceptions import BotoCoreError, ClientError
+
 from entitlements.errors import EntitlementsError, StripeRefusedKey
 from entitlements.operations.catalog_check import check_catalog
 from entitlements.operations.endpoint_check import check_endpoint
+from entitlements.operations.event_bus import bus_exists
 from entitlements.operations.findings import Finding
 from entitlements.storage import failures, migrations, payments, reconcile_run, subscriptions
 from entitlements.stripe_runtime import StripeRuntime
@@ -35,6 +38,28 @@ def _schema(runtime: StripeRuntime) -> Iterator[Finding]:
     elif differing := migrations.stored_plans(runtime.db) ^ runtime.catalog.plans.keys():
         names = ", ".join(sorted(differing))
         yield Finding("problem", f"Plans in only one of catalog and database: {names}.", fix)
+
+
+def _rights(runtime: StripeRuntime) -> Iterator[Finding]:
+    if roles := migrations.other_writers(runtime.db):
+        yield Finding(
+            "warning",
+            f"These roles may delete entitlements or audit rows: {', '.join(roles)}.",
+            "Revoke their rights on our tables, unless you meant to give them.",
+        )
+
+
+def _bus(runtime: StripeRuntime) -> Iterator[Finding]:
+    bus = runtime.settings.event_bus
+    try:
+        if bus and not bus_exists(bus):
+            yield Finding(
+                "problem",
+                f"There is no event bus {bus!r} in this account and region.",
+                "Create it, or deploy with the right EventBusName. No change event is lost.",
+            )
+    except (BotoCoreError, ClientError) as error:
+        yield Finding("problem", f"The event bus {bus!r} could not be checked.", str(error))
 
 
 def _key(runtime: StripeRuntime) -> Iterator[Finding]:
@@ -87,6 +112,7 @@ def _payments(runtime: StripeRuntime) -> Iterator[Finding]:
 
 _CHECKS: dict[str, tuple[Callable[[StripeRuntime], Iterator[Finding]], str]] = {
     "migrations": (_schema, "The database is up to date."),
+    "rights": (_rights, "Only the owner may delete entitlements or audit rows."),
     "key": (_key, "The API key can read subscriptions."),
     "catalog": (check_catalog, "The catalog and Stripe's prices agree."),
     "endpoint": (
@@ -96,5 +122,6 @@ _CHECKS: dict[str, tuple[Callable[[StripeRuntime], Iterator[Finding]], str]] = {
     "failures": (_failures, "No event is failing."),
     "ties": (_ties, "No subscription is unconfirmed."),
     "reconcile": (_reconcile, "No reconcile is overdue."),
+    "bus": (_bus, "Change events are off, or their bus exists."),
     "payments": (_payments, "No running subscription has a failed first payment."),
 }

@@ -16,20 +16,37 @@ def migrate(runtime: Runtime) -> dict[str, Any]:
         client = lambda_client(timeout=migrations.MIGRATION_SECONDS, attempts=1)
         return dict(invoke(client, owner, {"action": "migrate"}))
     with closing(_own_connection(runtime)) as db:
-        return migrations.migrate(db, runtime.catalog)
+        return migrations.migrate(db, runtime.catalog, stack=runtime.settings.get("OWNING_STACK"))
 
 
 def provision_roles(runtime: Runtime) -> None:
+    """Each purpose that has a login secret gets a role. One without uses the owner's login."""
+    settings = runtime.settings
     logins = {
-        function: runtime.secrets.login(
-            runtime.settings.require(f"{function.upper()}_LOGIN_ARN"), fresh=True
-        )
-        for function in roles.RIGHTS
+        purpose: runtime.secrets.login(arn, fresh=True)
+        for purpose in roles.RIGHTS
+        if (arn := settings.get(f"{purpose.upper()}_LOGIN_ARN"))
+        and arn != settings.get("DATABASE_SECRET_ARN")
     }
+    connections = settings.get("DATABASE_CONNECTIONS")
     with closing(_own_connection(runtime)) as db:
-        roles.provision(db, logins)
+        roles.provision(db, logins, int(connections) if connections else None)
+
+
+def leave_database(runtime: Runtime) -> None:
+    """When a stack is deleted, take its roles off a server that stays. The data is kept."""
+    if stack := runtime.settings.get("OWNING_STACK"):
+        with closing(_own_connection(runtime)) as db:
+            # A stack that was refused this schema must not drop the roles of the one that has it.
+            if migrations.owning_stack(db) == stack:
+                roles.drop_all(db)
+                migrations.release_from(db, stack)
 
 
 def _own_connection(runtime: Runtime) -> Database:
     """It waits longer than the usual one, and RDS Proxy pins it until it closes."""
-    return Database(runtime.secrets.database, answer_seconds=migrations.MIGRATION_SECONDS)
+    return Database(
+        runtime.secrets.database,
+        schema=runtime.settings.database_schema,
+        answer_seconds=migrations.MIGRATION_SECONDS,
+    )

@@ -6,6 +6,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from entitlements.aws import aws_client
 from entitlements.operations.budget import Budget
+from entitlements.operations.event_bus import bus_exists
 from entitlements.runtime import Runtime
 from entitlements.storage import outbox
 from entitlements.storage.connection import Row
@@ -23,6 +24,10 @@ def publish(runtime: Runtime, budget: Budget) -> int:
     sent, after, client = 0, 0, None
     try:
         while batch := outbox.waiting(runtime.db, after, ENTRIES_PER_CALL):
+            if client is None and not bus_exists(bus):
+                logger.warning("EVENT_BUS_NAME names no bus, so the change events are kept")
+                runtime.metrics.count("event_bus_missing")
+                break
             client = client or aws_client("events")
             taken = _send(client, bus, batch)
             outbox.remove(runtime.db, taken)

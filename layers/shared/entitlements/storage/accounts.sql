@@ -1,44 +1,45 @@
 -- name: read
-SELECT read_account(%(customer_id)s, %(subscription_id)s)::text AS account
+SELECT {schema}.read_account(%(customer_id)s, %(subscription_id)s)::text AS account
 
 -- name: read_with_grants
-SELECT (read_account(%(customer_id)s, %(subscription_id)s)::jsonb
-        || jsonb_build_object('grants', read_grants(%(customer_id)s)))::text AS account
+SELECT ({schema}.read_account(%(customer_id)s, %(subscription_id)s)::jsonb
+        || jsonb_build_object('grants', {schema}.read_grants(%(customer_id)s)))::text AS account
 
 -- name: read_many
-SELECT subscription_id, read_account(customer_id, subscription_id)::text AS account
+SELECT subscription_id, {schema}.read_account(customer_id, subscription_id)::text AS account
 FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (customer_id, subscription_id)
 
 -- name: lock
-SELECT limit_waits(), (lock_account(%(customer_id)s, %(event_id)s)).is_duplicate
+SELECT {schema}.limit_waits(), ({schema}.lock_account(%(customer_id)s, %(event_id)s)).is_duplicate
 
 -- name: write
-SELECT write_change(%(change)s)
+SELECT {schema}.write_change(%(change)s)
 
 -- name: commit
-SELECT commit_change(%(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s, %(change)s)
+SELECT {schema}.commit_change(%(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s, %(change)s)
 
 -- name: lock_row
-SELECT FROM plan_entitlements WHERE organization_id = %(organization_id)s FOR NO KEY UPDATE
+SELECT FROM {schema}.plan_entitlements WHERE organization_id = %(organization_id)s FOR NO KEY UPDATE
 
 -- name: of_organization
 SELECT json_build_object(
     'organization_id', o.id,
-    'entitlement', as_entitlement(e),
-    'records', subscriptions_of(o.stripe_customer_id)
+    'entitlement', {schema}.as_entitlement(e),
+    'records', {schema}.subscriptions_of(o.stripe_customer_id)
 )::text
-FROM organizations o JOIN plan_entitlements e ON e.organization_id = o.id
+FROM {schema}.organizations o JOIN {schema}.plan_entitlements e ON e.organization_id = o.id
 WHERE o.id = %(organization_id)s
 
 -- name: save_entitlement
-SELECT save_entitlement(%(organization_id)s, %(event_time)s, %(audit)s)
+SELECT {schema}.save_entitlement(%(organization_id)s, %(event_time)s, %(audit)s)
 
 -- name: append_audit
-SELECT append_audit(%(organization_id)s, %(audit)s)
+SELECT {schema}.append_audit(%(organization_id)s, %(audit)s)
 
 -- name: before_fetch
-SELECT EXISTS (SELECT FROM processed_events WHERE id = %(event_id)s) AS processed,
-       (SELECT id FROM organizations WHERE stripe_customer_id = coalesce(
-           %(customer_id)s, (SELECT customer_id FROM subscriptions WHERE id = %(subscription_id)s)
+SELECT EXISTS (SELECT FROM {schema}.processed_events WHERE id = %(event_id)s) AS processed,
+       (SELECT id FROM {schema}.organizations WHERE stripe_customer_id = coalesce(
+           %(customer_id)s,
+           (SELECT customer_id FROM {schema}.subscriptions WHERE id = %(subscription_id)s)
        )) AS organization_id,
-       (SELECT revision FROM subscriptions WHERE id = %(subscription_id)s) AS revision
+       (SELECT revision FROM {schema}.subscriptions WHERE id = %(subscription_id)s) AS revision

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 import psycopg
+from psycopg import sql
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.rows import dict_row
 
@@ -31,15 +32,18 @@ class Connection:
     """psycopg has no time limit for a statement, and the server's own limit is no help when the
     network or a proxy goes silent. So a thread shuts the socket down when an answer is overdue."""
 
-    def __init__(self, conninfo: str, *, prepare: bool, answer_seconds: float) -> None:
+    def __init__(
+        self, conninfo: str, *, schema: str, prepare: bool | None, answer_seconds: float
+    ) -> None:
         try:
             options: Row = {"connect_timeout": CONNECT_SECONDS, **conninfo_to_dict(conninfo)}
         except psycopg.ProgrammingError:  # its message would quote the password
             raise ConfigurationError("DATABASE_URL is not a Postgres URL.") from None
         options["client_encoding"] = "UTF8"
         self._connection = psycopg.connect(autocommit=True, row_factory=dict_row, **options)
-        self._prepare = prepare
-        self._cursors: dict[Frequent, psycopg.Cursor[Row]] = {}
+        self._schema = sql.Identifier(schema).as_string()
+        self._may_prepare = prepare
+        self._frequent: dict[Frequent, tuple[psycopg.Cursor[Row], str]] = {}
         self._socket = socket.socket(fileno=os.dup(self._connection.fileno()))
         self._incoming = select.poll()
         self._incoming.register(self._socket, select.POLLIN)
@@ -54,15 +58,20 @@ class Connection:
     def is_closed(self) -> bool:
         return self._connection.closed
 
+    @property
+    def has_prepared(self) -> bool:
+        return bool(self._may_prepare and self._frequent)
+
     def was_dropped(self) -> bool:
         """Whether the server has hung up. It sends nothing else between two statements."""
         return self.is_closed or bool(self._incoming.poll(0))
 
     def rows(self, query: str, params: Row) -> list[Row]:
-        cursor, prepare = self._cursor_for(query), self._prepare and isinstance(query, Frequent)
+        prepare = isinstance(query, Frequent) and self._prepares()
+        cursor, text = self._ready(query)
         self._deadline = time.monotonic() + self._answer_seconds
         try:
-            cursor.execute(query, params or None, prepare=prepare)
+            cursor.execute(text, params or None, prepare=prepare)
         except psycopg.OperationalError as error:
             if self._timed_out:
                 raise NoAnswer(f"No answer came within {self._answer_seconds:g} s.") from error
@@ -81,13 +90,21 @@ class Connection:
         self._socket.close()
         self._connection.close()
 
-    def _cursor_for(self, query: str) -> psycopg.Cursor[Row]:
-        """A cursor that repeats one statement keeps its adapters, which makes it quicker."""
-        if not isinstance(query, Frequent):
-            return self._connection.cursor()
-        if query not in self._cursors:
-            self._cursors[query] = self._connection.cursor()
-        return self._cursors[query]
+    def _prepares(self) -> bool:
+        """A pooler makes up the process id that it gives at login, so that is how one is found."""
+        if self._may_prepare is None:
+            (backend,) = self.rows("SELECT pg_backend_pid() AS pid", {})
+            self._may_prepare = backend["pid"] == self._connection.info.backend_pid
+        return self._may_prepare
+
+    def _ready(self, query: str) -> tuple[psycopg.Cursor[Row], str]:
+        """A cursor and the statement's text. A cursor that repeats one statement is quicker."""
+        if isinstance(query, Frequent) and query in self._frequent:
+            return self._frequent[query]
+        ready = self._connection.cursor(), query.replace("{schema}", self._schema)
+        if isinstance(query, Frequent):
+            self._frequent[query] = ready
+        return ready
 
     def _watch(self) -> None:
         # A statement that starts during a full sleep is not due before that sleep ends.

@@ -13,6 +13,13 @@ from entitlements.storage.connection import Connection, NoAnswer, Row
 # Past the server's own limits, so this fires only when it or the way to it has gone silent.
 ANSWER_SECONDS = 6.0
 
+_MISSING = (
+    errors.InvalidSchemaName,
+    errors.UndefinedTable,
+    errors.UndefinedColumn,
+    errors.UndefinedFunction,
+)
+
 
 class WriteConflict(DatabaseUnavailable):
     """Someone else changed what a write was based on. Nothing was written."""
@@ -23,13 +30,16 @@ class Database:
         self,
         locate: Callable[[bool], str],
         *,
-        prepare: bool = False,
+        schema: str = "public",
+        prepare: bool | None = False,
         answer_seconds: float = ANSWER_SECONDS,
     ) -> None:
         """`locate(fresh)` gives the connection string; `fresh` asks it to skip its cache.
 
         `prepare` allows prepared statements, for callers that seldom roll a transaction back.
+        None allows them unless there is a pooler in front of Postgres.
         """
+        self.schema = schema
         self._locate = locate
         self._prepare = prepare
         self._answer_seconds = answer_seconds
@@ -94,7 +104,7 @@ class Database:
             self._connection = None
 
     def _roll_back(self) -> None:
-        if self._prepare:
+        if self._connection and self._connection.has_prepared:
             # psycopg follows a ROLLBACK with DEALLOCATE ALL, which makes RDS Proxy pin the session.
             self.close()
             return
@@ -111,7 +121,11 @@ class Database:
         return self._connection
 
     def _connect(self) -> Connection:
-        options: Row = {"prepare": self._prepare, "answer_seconds": self._answer_seconds}
+        options: Row = {
+            "schema": self.schema,
+            "prepare": self._prepare,
+            "answer_seconds": self._answer_seconds,
+        }
         conninfo = self._locate(False)
         try:
             return Connection(conninfo, **options)
@@ -128,9 +142,13 @@ def _translated(error: psycopg.Error) -> DatabaseError:
     kind = type(error).__name__
     if isinstance(error, errors.SerializationFailure):
         return WriteConflict("Another write came in between. Try again.")
+    if isinstance(error, errors.DuplicatePreparedStatement | errors.InvalidSqlStatementName):
+        return DatabaseError(
+            "The pooler cannot keep prepared statements. Set DATABASE_PREPARE=false."
+        )
     if isinstance(error, psycopg.OperationalError):
         return DatabaseUnavailable(f"The database did not answer ({kind}). Try again.")
-    if isinstance(error, errors.UndefinedTable | errors.UndefinedFunction | errors.UndefinedColumn):
+    if isinstance(error, _MISSING):
         return DatabaseError("The database's schema is behind the code. Run `migrate`.")
     if (error.diag.constraint_name or "").endswith("_plan_fkey"):
         return DatabaseError("The database's plans differ from the catalog's. Run `migrate`.")

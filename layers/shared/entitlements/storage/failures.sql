@@ -1,10 +1,11 @@
 -- name: record
 -- Not if it is processed: another delivery won, or ours committed and only the answer was lost.
-INSERT INTO failed_events (id, type, customer_id, created_at, body, error, message)
+INSERT INTO {schema}.failed_events (id, type, customer_id, created_at, body, error, message)
 SELECT %(id)s, %(type)s,
-       coalesce(%(customer_id)s, (SELECT customer_id FROM subscriptions WHERE id = %(object_id)s)),
+       coalesce(%(customer_id)s,
+                (SELECT customer_id FROM {schema}.subscriptions WHERE id = %(object_id)s)),
        to_timestamp(%(created)s), %(body)s, %(error)s, %(message)s
-WHERE NOT EXISTS (SELECT FROM processed_events WHERE id = %(id)s)
+WHERE NOT EXISTS (SELECT FROM {schema}.processed_events WHERE id = %(id)s)
 ON CONFLICT (id) DO UPDATE SET
     customer_id = coalesce(excluded.customer_id, failed_events.customer_id),
     error = excluded.error,
@@ -15,15 +16,15 @@ ON CONFLICT (id) DO UPDATE SET
 -- name: listing
 -- Without the bodies, which hold personal data.
 SELECT f.id AS event_id, f.type, f.customer_id, o.id AS organization_id, f.error, f.message,
-       f.attempts, iso_seconds(f.first_failed_at) AS first_failed_at,
-       iso_seconds(f.last_failed_at) AS last_failed_at
-FROM failed_events f LEFT JOIN organizations o ON o.stripe_customer_id = f.customer_id
+       f.attempts, {schema}.iso_seconds(f.first_failed_at) AS first_failed_at,
+       {schema}.iso_seconds(f.last_failed_at) AS last_failed_at
+FROM {schema}.failed_events f LEFT JOIN {schema}.organizations o ON o.stripe_customer_id = f.customer_id
 WHERE %(customer_id)s::text IS NULL OR f.customer_id = %(customer_id)s
 ORDER BY f.first_failed_at, f.id
 LIMIT 1000
 
 -- name: next_after
-SELECT id, date_part('epoch', created_at)::bigint AS created, body FROM failed_events
+SELECT id, date_part('epoch', created_at)::bigint AS created, body FROM {schema}.failed_events
 WHERE (created_at, id) > (to_timestamp(%(created)s), %(id)s)
   AND (%(only)s::text IS NULL OR id = %(only)s)
 ORDER BY created_at, id
@@ -31,11 +32,11 @@ LIMIT 1
 
 -- name: forget_processed
 -- A failure can be recorded while another delivery of the same event is about to commit.
-DELETE FROM failed_events f USING processed_events p WHERE p.id = f.id
+DELETE FROM {schema}.failed_events f USING {schema}.processed_events p WHERE p.id = f.id
 
 -- name: forget
-DELETE FROM failed_events WHERE id = %(id)s RETURNING true
+DELETE FROM {schema}.failed_events WHERE id = %(id)s RETURNING true
 
 -- name: backlog
 SELECT count(*), coalesce(date_part('epoch', now() - min(first_failed_at)), 0)::bigint AS age
-FROM failed_events
+FROM {schema}.failed_events

@@ -1,12 +1,13 @@
 -- name: of
-SELECT organization_id, plan, iso_seconds(expires_at) AS expires_at, reason, actor,
-       iso_seconds(granted_at) AS granted_at, expires_at IS NULL OR expires_at > now() AS running
-FROM grants WHERE organization_id = %(id)s
+SELECT organization_id, plan, {schema}.iso_seconds(expires_at) AS expires_at, reason, actor,
+       {schema}.iso_seconds(granted_at) AS granted_at,
+       expires_at IS NULL OR expires_at > now() AS running
+FROM {schema}.grants WHERE organization_id = %(id)s
 ORDER BY grants.granted_at, plan
 
 -- name: put
 -- No row comes back if it would have expired already.
-INSERT INTO grants (organization_id, plan, expires_at, reason, actor)
+INSERT INTO {schema}.grants (organization_id, plan, expires_at, reason, actor)
 SELECT %(id)s, %(plan)s, %(expires_at)s, %(reason)s, %(actor)s
 WHERE coalesce(%(expires_at)s::timestamptz > now(), true)
 ON CONFLICT (organization_id, plan) DO UPDATE SET
@@ -17,4 +18,4 @@ ON CONFLICT (organization_id, plan) DO UPDATE SET
 RETURNING true
 
 -- name: delete
-DELETE FROM grants WHERE organization_id = %(id)s AND plan = %(plan)s
+DELETE FROM {schema}.grants WHERE organization_id = %(id)s AND plan = %(plan)s

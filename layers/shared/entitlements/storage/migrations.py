@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import psycopg
+from psycopg import errors
 
 from entitlements.core.catalog import Catalog
 from entitlements.core.text import decode
@@ -21,6 +22,8 @@ SCHEMA = _PACKAGE / "schema" if (_PACKAGE / "schema").is_dir() else _PACKAGE / "
 # Long enough to build an index on a large table, and to wait for another runner that does.
 MIGRATION_SECONDS = 240.0
 
+_OWN_SCHEMA = "Set DATABASE_SCHEMA to a schema for this service alone, such as `entitlements`."
+
 
 class Migration(NamedTuple):
     name: str
@@ -31,29 +34,65 @@ class Migration(NamedTuple):
         return hashlib.sha256(self.sql.encode()).hexdigest()
 
 
-def migrate(db: Database, catalog: Catalog, folder: Path = SCHEMA) -> dict[str, Any]:
-    """All in one transaction: a failure leaves the database as it was."""
+def migrate(
+    db: Database, catalog: Catalog, folder: Path = SCHEMA, *, stack: str | None = None
+) -> dict[str, Any]:
+    """All in one transaction: a failure leaves the database as it was.
+
+    With `stack`, the schema is marked as that stack's, and one that another has marked is refused.
+    """
     with db.transaction():
+        _refuse_data_elsewhere(db)
         lock_schema(db)
-        db.rows(SQL["limit_lock_waits"])
-        db.rows(SQL["create_ledger"])
+        earlier = {row["object"] for row in db.rows(SQL["objects"])}
+        if not db.value(SQL["has_schema"]):
+            _run(db, SQL["create_schema"], f"Creating the schema {db.schema}")
         todo = pending(db, folder)
+        _run(db, SQL["create_ledger"], f"Creating a table in the schema {db.schema}")
         for migration in todo:
-            _apply(db, migration)
+            _run(db, migration.sql, migration.name)
+            db.rows(SQL["record"], name=migration.name, checksum=migration.checksum)
+        _revoke_default_rights(db, earlier)
+        if stack:
+            _claim(db, stack)
         return {"applied": [migration.name for migration in todo], **_align_plans(db, catalog)}
 
 
 def lock_schema(db: Database) -> None:
+    """Until the transaction ends, nobody else migrates, and plain names mean our schema's."""
     db.rows(SQL["lock"])
+    db.rows(SQL["limit_lock_waits"])
+    db.rows(SQL["use_schema"])
+
+
+def owning_stack(db: Database) -> str | None:
+    name: str | None = db.value(SQL["owning_stack"])
+    return name
+
+
+def release_from(db: Database, stack: str) -> None:
+    db.rows(SQL["release_from_stack"], name=stack)
+
+
+def newest() -> str:
+    """The name of this release's last migration."""
+    return _files(SCHEMA)[-1].name
+
+
+def other_writers(db: Database) -> list[str]:
+    """Roles besides the owner that may delete entitlements or audit rows."""
+    return [row["role"] for row in db.rows(SQL["other_writers"])]
 
 
 def pending(db: Database, folder: Path = SCHEMA) -> list[Migration]:
     """Applied migrations that we do not have are fine: old code may run on a newer schema."""
-    # decode() evens out line ends, so that a Windows checkout has the same checksums.
-    files = [Migration(p.name, decode(p.read_bytes())) for p in sorted(folder.glob("[0-9]*.sql"))]
-    if not files:
-        raise MigrationError(f"There are no migrations in {folder}. Build the layer again.")
-    rows = db.rows(SQL["applied"]) if db.value(SQL["has_ledger"]) else []
+    files = _files(folder)
+    columns = {row["attname"] for row in db.rows(SQL["ledger_columns"])}
+    if columns and not {"name", "checksum", "applied_at"} <= columns:
+        raise MigrationError(
+            f"The schema {db.schema} has another application's schema_migrations. {_OWN_SCHEMA}"
+        )
+    rows = db.rows(SQL["applied"]) if columns else []
     applied = {row["name"]: row["checksum"] for row in rows}
     for migration in files:
         if applied.get(migration.name, migration.checksum) != migration.checksum:
@@ -68,16 +107,47 @@ def stored_plans(db: Database) -> set[str]:
     return {row["name"] for row in db.rows(SQL["plans"])}
 
 
-def _apply(db: Database, migration: Migration) -> None:
+def _files(folder: Path) -> list[Migration]:
+    # decode() evens out line ends, so that a Windows checkout has the same checksums.
+    files = [Migration(p.name, decode(p.read_bytes())) for p in sorted(folder.glob("[0-9]*.sql"))]
+    if not files:
+        raise MigrationError(f"There are no migrations in {folder}. Build the layer again.")
+    return files
+
+
+def _run(db: Database, statements: str, what: str) -> None:
     try:
-        db.rows(migration.sql)
+        db.rows(statements)
     except DatabaseError as error:
         cause = error.__cause__
         words = cause.diag.message_primary if isinstance(cause, psycopg.Error) else None
+        clashes = isinstance(cause, errors.DuplicateTable | errors.DuplicateFunction)
         raise MigrationError(
-            f"{migration.name} failed, and nothing was changed: {words or error}"
+            f"{what} failed, and nothing was changed: {words or error}"
+            + (f". {_OWN_SCHEMA}" if clashes else "")
         ) from error
-    db.rows(SQL["record"], name=migration.name, checksum=migration.checksum)
+
+
+def _refuse_data_elsewhere(db: Database) -> None:
+    if db.schema == "public" and (other := db.value(SQL["data_elsewhere"])):
+        raise MigrationError(f"Our tables are in the schema {other}. Set DATABASE_SCHEMA to it.")
+
+
+def _revoke_default_rights(db: Database, earlier: set[str]) -> None:
+    """Postgres lets everyone execute a new function, and default privileges can give far more."""
+    for row in db.rows(SQL["objects"]):
+        if row["object"] not in earlier and row["grantees"]:
+            # Postgres has quoted these names itself.
+            db.rows(f"REVOKE ALL ON {row['object']} FROM {', '.join(row['grantees'])}")
+
+
+def _claim(db: Database, stack: str) -> None:
+    db.rows(SQL["claim_for_stack"], name=stack)
+    if (owner := owning_stack(db)) != stack:
+        raise MigrationError(
+            f"The schema {db.schema} is in use by the stack {owner}. Give this one another "
+            f"DatabaseSchema or, if that stack is gone, empty the table {db.schema}.owning_stack."
+        )
 
 
 def _align_plans(db: Database, catalog: Catalog) -> dict[str, list[str]]:

@@ -1,27 +1,27 @@
 -- name: lock
-SELECT limit_waits(), take_lock('organization', %(id)s)
+SELECT {schema}.limit_waits(), {schema}.take_lock('organization', %(id)s)
 
 -- name: lock_link
 -- Plain SQL takes none of our locks. This makes a change of the link wait for us, or us for it.
-SELECT stripe_customer_id FROM organizations WHERE id = %(id)s FOR NO KEY UPDATE
+SELECT stripe_customer_id FROM {schema}.organizations WHERE id = %(id)s FOR NO KEY UPDATE
 
 -- name: lock_customer
-SELECT take_lock('customer', %(id)s)
+SELECT {schema}.take_lock('customer', %(id)s)
 
 -- name: links
-SELECT id, stripe_customer_id FROM organizations
+SELECT id, stripe_customer_id FROM {schema}.organizations
 WHERE id = ANY (%(ids)s) OR stripe_customer_id = ANY (%(customer_ids)s)
 
 -- name: create
-INSERT INTO organizations (id) VALUES (%(id)s) ON CONFLICT DO NOTHING
+INSERT INTO {schema}.organizations (id) VALUES (%(id)s) ON CONFLICT DO NOTHING
 
 -- name: link
-UPDATE organizations SET stripe_customer_id = %(customer_id)s
+UPDATE {schema}.organizations SET stripe_customer_id = %(customer_id)s
 WHERE id = %(id)s AND stripe_customer_id IS DISTINCT FROM %(customer_id)s
 
 -- name: pending_links
 -- One that is being changed again is left for the next sweep.
-SELECT id FROM pending_links JOIN organizations ON id = organization_id
+SELECT id FROM {schema}.pending_links JOIN {schema}.organizations ON id = organization_id
 WHERE id > %(after)s ORDER BY id LIMIT 100
 FOR NO KEY UPDATE OF organizations SKIP LOCKED
 
@@ -29,15 +29,16 @@ FOR NO KEY UPDATE OF organizations SKIP LOCKED
 -- One page of the organizations, and those on it that have no running subscription and yet not the
 -- row that goes with none.
 WITH page AS (
-    SELECT id, stripe_customer_id FROM organizations WHERE id > %(after)s ORDER BY id LIMIT %(limit)s
+    SELECT id, stripe_customer_id FROM {schema}.organizations
+    WHERE id > %(after)s ORDER BY id LIMIT %(limit)s
 )
 SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last, ARRAY(
     SELECT page.id FROM page
-    LEFT JOIN plan_entitlements e ON e.organization_id = page.id
+    LEFT JOIN {schema}.plan_entitlements e ON e.organization_id = page.id
     CROSS JOIN LATERAL (
         SELECT count(*) AS stored,
                count(*) FILTER (WHERE stripe_status IN ('canceled', 'incomplete_expired')) AS ended
-        FROM subscriptions WHERE customer_id = page.stripe_customer_id
+        FROM {schema}.subscriptions WHERE customer_id = page.stripe_customer_id
     ) s
     WHERE s.stored = s.ended
       AND (e.plan, e.status, e.subscription_id, e.current_period_end, e.cancel_at_period_end,
@@ -48,10 +49,10 @@ SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last,
 ) AS suspects
 
 -- name: settle_link
-DELETE FROM pending_links WHERE organization_id = %(id)s RETURNING true
+DELETE FROM {schema}.pending_links WHERE organization_id = %(id)s RETURNING true
 
 -- name: delete
 -- Its row and its grants go by cascade.
-WITH gone AS (DELETE FROM organizations WHERE id = %(id)s RETURNING stripe_customer_id),
-     failures AS (DELETE FROM failed_events WHERE customer_id IN (TABLE gone))
-DELETE FROM subscriptions WHERE customer_id IN (TABLE gone) AND %(with_subscriptions)s
+WITH gone AS (DELETE FROM {schema}.organizations WHERE id = %(id)s RETURNING stripe_customer_id),
+     failures AS (DELETE FROM {schema}.failed_events WHERE customer_id IN (TABLE gone))
+DELETE FROM {schema}.subscriptions WHERE customer_id IN (TABLE gone) AND %(with_subscriptions)s

@@ -1,12 +1,12 @@
 -- name: add
-INSERT INTO outbox (sequence, detail) VALUES (%(sequence)s, %(detail)s)
+INSERT INTO {schema}.outbox (sequence, detail) VALUES (%(sequence)s, %(detail)s)
 
 -- name: waiting
-SELECT sequence, detail::text, created_at FROM outbox
+SELECT sequence, detail::text, created_at FROM {schema}.outbox
 WHERE sequence > %(after)s ORDER BY sequence LIMIT %(limit)s
 
 -- name: remove
-DELETE FROM outbox WHERE sequence = ANY (%(sequences)s::bigint[])
+DELETE FROM {schema}.outbox WHERE sequence = ANY (%(sequences)s::bigint[])
 
 -- name: age
-SELECT date_part('epoch', now() - created_at)::bigint FROM outbox ORDER BY sequence LIMIT 1
+SELECT date_part('epoch', now() - created_at)::bigint FROM {schema}.outbox ORDER BY sequence LIMIT 1

@@ -1,32 +1,32 @@
 -- name: begin
 -- A run that is still under way starts over, so that a stuck one cannot hold up the next night's.
-INSERT INTO reconcile_run DEFAULT VALUES
+INSERT INTO {schema}.reconcile_run DEFAULT VALUES
 ON CONFLICT (singleton) DO UPDATE SET
     cursor = NULL, started_at = DEFAULT, failures = DEFAULT, retry_at = DEFAULT
 
 -- name: lease
 -- As long as the admin function can run.
-UPDATE reconcile_run SET leased_until = now() + interval '5 minutes'
+UPDATE {schema}.reconcile_run SET leased_until = now() + interval '5 minutes'
 WHERE leased_until < now() AND retry_at <= now() RETURNING cursor, started_at
 
 -- name: release
-UPDATE reconcile_run SET leased_until = '-infinity'
+UPDATE {schema}.reconcile_run SET leased_until = '-infinity'
 
 -- name: advance
-UPDATE reconcile_run SET cursor = %(cursor)s, failures = 0 WHERE started_at = %(started_at)s
+UPDATE {schema}.reconcile_run SET cursor = %(cursor)s, failures = 0 WHERE started_at = %(started_at)s
 
 -- name: postpone
 -- The next sweep tries again. After that the pause grows: 1, 3, 7 minutes and so on, up to an hour.
-UPDATE reconcile_run SET
+UPDATE {schema}.reconcile_run SET
     failures = failures + 1,
     retry_at = now() + least(2 ^ least(failures, 6) - 1, 60) * interval '1 minute'
 WHERE started_at = %(started_at)s
 
 -- name: end
-DELETE FROM reconcile_run WHERE started_at = %(started_at)s
+DELETE FROM {schema}.reconcile_run WHERE started_at = %(started_at)s
 
 -- name: record_finish
-UPDATE last_reconcile SET finished_at = now()
+UPDATE {schema}.last_reconcile SET finished_at = now()
 
 -- name: age
-SELECT date_part('epoch', now() - finished_at)::bigint FROM last_reconcile
+SELECT date_part('epoch', now() - finished_at)::bigint FROM {schema}.last_reconcile

@@ -1,21 +1,53 @@
--- What each function's database role may do. The role is given as a quoted identifier.
+-- What each function's database role may do. `{role}` is filled in as a quoted identifier.
 -- No role may update, delete or truncate audit_logs.
+--
+-- A right that is added here applies with the next deploy. One that is taken out is revoked only by
+-- a release that also has a new migration.
+
+-- name: server
+SELECT rolcreaterole OR rolsuper AS may_create_roles,
+       to_regrole('neon_superuser') IS NOT NULL AS is_neon
+FROM pg_roles WHERE rolname = current_user
 
 -- name: exists
 SELECT true FROM pg_roles WHERE rolname = %(name)s
 
+-- name: managed
+SELECT name, purpose, reset_for FROM managed_roles WHERE to_regrole(quote_ident(name)) IS NOT NULL
+
+-- name: record
+INSERT INTO managed_roles (name, purpose, reset_for) VALUES (%(name)s, %(purpose)s, %(release)s)
+ON CONFLICT (name) DO UPDATE SET purpose = excluded.purpose, reset_for = excluded.reset_for
+
+-- name: forget
+DELETE FROM managed_roles WHERE name = %(name)s
+
 -- name: create
 CREATE ROLE {role}
 
--- name: reset
+-- name: drop
+DROP ROLE {role}
+
+-- name: set_up
 -- The limits are on the role because RDS Proxy refuses them at connect and pins on SET.
-ALTER ROLE {role} LOGIN PASSWORD {verifier};
+ALTER ROLE {role} LOGIN PASSWORD {password} CONNECTION LIMIT {connections};
 ALTER ROLE {role} SET statement_timeout = '5s';
 ALTER ROLE {role} SET lock_timeout = '3s';
 ALTER ROLE {role} SET idle_in_transaction_session_timeout = '10s';
-REVOKE ALL ON ALL TABLES IN SCHEMA public FROM {role};
-REVOKE ALL ON ALL SEQUENCES IN SCHEMA public FROM {role};
-REVOKE ALL ON ALL FUNCTIONS IN SCHEMA public FROM {role};
+ALTER ROLE {role} SET idle_session_timeout = {idle};
+GRANT USAGE ON SCHEMA {schema} TO {role};
+
+-- name: revoke
+REVOKE ALL ON ALL TABLES IN SCHEMA {schema} FROM {role};
+REVOKE ALL ON ALL SEQUENCES IN SCHEMA {schema} FROM {role};
+REVOKE ALL ON ALL FUNCTIONS IN SCHEMA {schema} FROM {role};
+REVOKE ALL ON SCHEMA {schema} FROM {role};
+
+-- name: to_query
+-- For people and reports, whose queries may take longer than a function's.
+ALTER ROLE {role} SET statement_timeout = '60s';
+ALTER ROLE {role} SET search_path = {schema};
+GRANT SELECT ON organizations, plan_entitlements, audit_logs TO {role};
 
 -- name: database
 SELECT current_database()

@@ -1,21 +1,21 @@
 -- name: latest_revision
-SELECT last_value FROM subscription_revisions
+SELECT last_value FROM {schema}.subscription_revisions
 
 -- name: save_match
-UPDATE subscriptions SET plan = %(plan)s, price_id = %(price_id)s, lookup_key = %(lookup_key)s
+UPDATE {schema}.subscriptions SET plan = %(plan)s, price_id = %(price_id)s, lookup_key = %(lookup_key)s
 WHERE id = %(id)s
 
 -- name: unconfirmed
 -- Those that have failed least come first, then those that have waited longest. The limit is more
 -- than one sweep has time for.
-SELECT id FROM subscriptions
+SELECT id FROM {schema}.subscriptions
 WHERE unconfirmed_since IS NOT NULL AND coalesce(confirm_after <= now(), true)
 ORDER BY confirm_failures, unconfirmed_since, id
 LIMIT 2000
 
 -- name: postpone
 -- The pause doubles with each failure: 2, 4, 8 minutes and so on, up to an hour.
-UPDATE subscriptions SET
+UPDATE {schema}.subscriptions SET
     confirm_failures = confirm_failures + 1,
     confirm_error = %(error)s,
     confirm_after = CASE WHEN confirm_failures > 0 OR %(at_once)s
@@ -23,21 +23,21 @@ UPDATE subscriptions SET
 WHERE id = %(id)s AND unconfirmed_since IS NOT NULL
 
 -- name: postponed
-SELECT id AS subscription_id, confirm_error AS message, iso_seconds(confirm_after) AS retry_at
-FROM subscriptions WHERE unconfirmed_since IS NOT NULL AND confirm_after > now()
+SELECT id AS subscription_id, confirm_error AS message, {schema}.iso_seconds(confirm_after) AS retry_at
+FROM {schema}.subscriptions WHERE unconfirmed_since IS NOT NULL AND confirm_after > now()
 ORDER BY unconfirmed_since, id
 LIMIT 100
 
 -- name: matched_by
-SELECT id FROM subscriptions WHERE id = ANY (%(ids)s::text[]) AND price_id = %(price_id)s
+SELECT id FROM {schema}.subscriptions WHERE id = ANY (%(ids)s::text[]) AND price_id = %(price_id)s
 
 -- name: unconfirmed_backlog
 SELECT count(*), coalesce(date_part('epoch', now() - min(unconfirmed_since)), 0)::bigint AS age
-FROM subscriptions WHERE unconfirmed_since IS NOT NULL
+FROM {schema}.subscriptions WHERE unconfirmed_since IS NOT NULL
 
 -- name: running_except
 SELECT s.id AS subscription_id, s.customer_id, o.id AS organization_id, s.stripe_status
-FROM subscriptions s LEFT JOIN organizations o ON o.stripe_customer_id = s.customer_id
+FROM {schema}.subscriptions s LEFT JOIN {schema}.organizations o ON o.stripe_customer_id = s.customer_id
 WHERE s.created_at > coalesce(to_timestamp(%(after)s::bigint), '-infinity')
   AND s.created_at <= coalesce(to_timestamp(%(until)s::bigint), 'infinity')
   AND (%(customer_id)s::text IS NULL OR s.customer_id = %(customer_id)s)

@@ -1,0 +1,30 @@
+-- For a database that is shared with other applications or stacks.
+
+-- These functions name our tables without a schema, so they must not depend on the caller's search
+-- path. `migrate` runs with our schema as the path. Later functions must declare the same.
+ALTER FUNCTION as_entitlement SET search_path FROM CURRENT;
+ALTER FUNCTION subscriptions_of SET search_path FROM CURRENT;
+ALTER FUNCTION read_account SET search_path FROM CURRENT;
+ALTER FUNCTION read_grants SET search_path FROM CURRENT;
+ALTER FUNCTION lock_account SET search_path FROM CURRENT;
+ALTER FUNCTION save_entitlement SET search_path FROM CURRENT;
+ALTER FUNCTION append_audit SET search_path FROM CURRENT;
+ALTER FUNCTION write_change SET search_path FROM CURRENT;
+ALTER FUNCTION commit_change SET search_path FROM CURRENT;
+
+CREATE TABLE managed_roles (
+    name      text PRIMARY KEY,
+    purpose   text NOT NULL,
+    reset_for text NOT NULL
+);
+COMMENT ON TABLE managed_roles IS 'The database roles that `migrate` has set up.';
+COMMENT ON COLUMN managed_roles.reset_for IS
+    'The newest migration of the release that last took all rights away and granted its own. '
+    'Only a newer release does so again, so an older one cannot revoke what a newer one needs.';
+
+CREATE TABLE owning_stack (
+    singleton boolean PRIMARY KEY DEFAULT true CHECK (singleton),
+    name      text NOT NULL
+);
+COMMENT ON TABLE owning_stack IS
+    'The deployed stack that uses this schema. It keeps a second one from using it by mistake.';

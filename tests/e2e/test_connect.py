@@ -1,0 +1,123 @@
+"""`entitlements connect`, against moto and the simulator."""
+
+import json
+import os
+import pty
+import subprocess
+
+import pytest
+from flask import request
+
+from entitlements.handlers import HANDLERS
+from tests.support.command import COMMAND
+
+URL = "https://abc.execute-api.us-east-1.amazonaws.com/webhooks/stripe"
+READ_KEY, SETUP_KEY = "rk_test_reads", "sk_test_setsUp"
+
+
+@pytest.fixture
+def stored(aws, stack, url, monkeypatch):
+    """Deploys a stack that has the real one's outputs. Returns a reader of its two secrets."""
+    secrets = aws("secretsmanager")
+    outputs = {"WebhookUrl": URL}
+    for name in ("StripeApiKeyArn", "StripeSigningSecretArn"):
+        outputs[name] = secrets.create_secret(Name=name)["ARN"]
+    template = {
+        "Parameters": {"StripeLivemode": {"Type": "String", "Default": "false"}},
+        "Resources": {"Topic": {"Type": "AWS::SNS::Topic"}},
+        "Outputs": {name: {"Value": value} for name, value in outputs.items()},
+    }
+    aws("cloudformation").create_stack(StackName="mine", TemplateBody=json.dumps(template))
+    monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", url)
+    monkeypatch.setenv("STRIPE_API_BASE", stack.environ["STRIPE_API_BASE"])
+    stack.environ["WEBHOOK_URL"] = URL
+    stack.stripe.sell(stack.catalog)
+
+    def value(name):
+        try:
+            return secrets.get_secret_value(SecretId=name)["SecretString"]
+        except secrets.exceptions.ResourceNotFoundException:
+            return None
+
+    return lambda: (value("StripeApiKeyArn"), value("StripeSigningSecretArn"))
+
+
+def connect(*answers, stack="mine"):
+    done = subprocess.run(
+        [COMMAND, "connect", "--stack", stack],
+        input="\n".join(answers),
+        capture_output=True,
+        text=True,
+    )
+    said = done.stdout + done.stderr
+    assert not [word for word in ("Traceback", "whsec_sim", *filter(None, answers)) if word in said]
+    return done.returncode, said
+
+
+def test_it_sets_everything_up_and_a_second_run_changes_nothing(stored, stack):
+    writers = set()
+    stack.stripe.before_answer = lambda: (
+        request.method == "POST" and writers.add(request.headers["Authorization"])
+    )
+    code, said = connect(READ_KEY, SETUP_KEY)
+    assert (code, "The endpoint is enabled" in said) == (0, True)
+    first = key, secret = stored()
+    assert (key, secret[:6], writers) == (READ_KEY, "whsec_", {f"Bearer {SETUP_KEY}"})
+
+    assert (connect(READ_KEY, SETUP_KEY)[0], stored()) == (0, first)
+    (endpoint,) = stack.stripe.webhook_endpoints
+    assert (endpoint["url"], endpoint["enabled_events"]) == (URL, list(HANDLERS))
+
+
+def test_it_completes_an_existing_endpoint_and_takes_its_secret(stored, stack):
+    endpoint = {"id": "we_1", "url": f"{URL}?version=1", "status": "disabled", "livemode": False}
+    stack.stripe.webhook_endpoints = [endpoint := endpoint | {"enabled_events": ["invoice.paid"]}]
+    code, said = connect(READ_KEY, SETUP_KEY)
+    assert (code, "needs the signing secret" in said) == (1, True)
+    assert (endpoint["status"], endpoint["enabled_events"]) == (
+        "enabled",
+        ["invoice.paid", *HANDLERS],
+    )
+    assert (connect("", "", " whsec_theirs ")[0], stored()) == (0, (READ_KEY, "whsec_theirs"))
+
+
+@pytest.mark.parametrize(
+    ("answers", "status", "complaint"),
+    [
+        (["pk_test_public"], None, "no Stripe API key"),
+        (["rk_live_wrongMode"], None, "calls for a test key"),
+        ([SETUP_KEY, SETUP_KEY], None, "must not be the stored key"),
+        ([READ_KEY, SETUP_KEY], 403, "may not read /v1/subscriptions"),
+    ],
+)
+def test_a_wrong_key_is_named_and_nothing_is_stored(stored, stack, answers, status, complaint):
+    stack.stripe.before_answer = lambda: status
+    code, said = connect(*answers)
+    assert (code, complaint in said, stored()) == (1, True, (None, None))
+
+
+def test_a_stack_that_does_not_exist(stored):
+    code, said = connect(stack="typo")
+    assert (code, "Could not read the stack typo" in said) == (1, True)
+
+
+def test_a_terminal_does_not_echo_the_keys(stored):
+    terminal, theirs = pty.openpty()
+    process = subprocess.Popen(
+        [COMMAND, "connect", "--stack", "mine"],
+        **dict.fromkeys(("stdin", "stdout", "stderr"), theirs),
+        start_new_session=True,
+    )
+    os.close(theirs)
+    shown = b""
+    for prompt, key in (
+        (b"Read-only key: ", READ_KEY),
+        (b"Set-up key: ", SETUP_KEY),
+        (b"payments", ""),
+    ):
+        while prompt not in shown:
+            shown += os.read(terminal, 4096)
+        os.write(terminal, f"{key}\n".encode())
+    assert process.wait(60) == 0
+    os.close(terminal)
+    assert (b"_test_" in shown, stored()[0]) == (False, READ_KEY)

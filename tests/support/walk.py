@@ -1,0 +1,70 @@
+"""A walk through every action, and another application's tables to run it beside."""
+
+from tests.support.stripe_events import ORG, T0, checkout, deleted, outcomes, row, sub, updated
+
+_THEIRS = """
+DO $$ BEGIN CREATE ROLE anon; EXCEPTION WHEN duplicate_object THEN END $$;
+CREATE TABLE public.organizations (id int);
+CREATE TABLE public.plans (price int);
+CREATE TABLE public.subscriptions (id int);
+CREATE TABLE public.schema_migrations (version bigint);
+INSERT INTO public.schema_migrations VALUES (20260101);
+CREATE FUNCTION public.take_lock(text, text) RETURNS text LANGUAGE sql RETURN (1 / 0)::text;
+ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT ALL ON TABLES TO anon;
+ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT ALL ON SEQUENCES TO anon;
+ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT ALL ON FUNCTIONS TO anon;
+ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT ALL ON SCHEMAS TO anon;
+"""
+_OUTSIDE_OUR_SCHEMA = """
+SELECT concat(relname, relacl, pg_relation_size(oid)) AS fact FROM pg_class
+WHERE relnamespace = 'public'::regnamespace
+UNION SELECT concat(proname, proacl) FROM pg_proc WHERE pronamespace = 'public'::regnamespace
+UNION SELECT concat(nspname, nspacl) FROM pg_namespace WHERE nspname = 'public'
+UNION SELECT datacl::text FROM pg_database WHERE datname = current_database()
+UNION SELECT concat(rolname, rolconfig, rolconnlimit) FROM pg_roles WHERE rolname = '{owner}'
+UNION SELECT defaclacl::text FROM pg_default_acl
+ORDER BY fact
+"""
+
+
+def their_application(sql, owner):
+    """Clashing names, and default privileges as on Supabase. Returns a check that they stay."""
+    sql(_THEIRS.format(owner=owner))
+    before = sql(_OUTSIDE_OUR_SCHEMA.format(owner=owner))
+    return lambda: sql(_OUTSIDE_OUR_SCHEMA.format(owner=owner)) == before
+
+
+def walk_every_query(stack):
+    """`stack` has ORG linked to its customer, and change events switched on."""
+    events = [
+        checkout(stack, sub()),
+        updated(sub(seats=2)),
+        updated(sub(plan="gold"), T0 + 1),
+        updated(sub(id="sub_B", customer="cus_2")),
+    ]
+    assert outcomes(stack, *events) == ["applied", "stale_ordering", "unknown_plan", "unlinked"]
+    assert stack.admin("sweep")["confirmed"] == ["sub_A"]
+    assert len(stack.admin("explain", organization_id=ORG)["failed_events"]) == 1
+    assert stack.register(ORG, "cus_2", replace=True)["subscription_id"] == "sub_B"
+    assert outcomes(stack, deleted(sub(id="sub_B", customer="cus_2"), T0 + 2)) == ["applied"]
+    assert row(stack, "plan") == "free"
+    assert stack.functions["read"]({"organization_ids": [ORG, "nobody"]})["missing"] == ["nobody"]
+    assert stack.admin("replay")["succeeded"][0]["outcome"] == "unlinked"
+    assert stack.admin("reconcile", background=True)["checked"] == 1
+    assert stack.admin("reconcile", organization_id=ORG)["problems"] == []
+    checks = {each["check"]: each["status"] for each in stack.admin("doctor")["findings"]}
+    assert {checks[name] for name in checks.keys() - {"catalog", "endpoint"}} == {"ok"}
+    many = [{"organization_id": "org_3", "stripe_customer_id": "cus_1"}]
+    assert stack.admin("register", organizations=many)["registered"] == 1
+    assert stack.admin("remove", organization_id="org_3", forget_subscriptions=True)["removed"]
+    stack.admin("grant", organization_id=ORG, plan="team", reason="trial", actor="sales")
+    assert len(stack.admin("revoke", organization_id=ORG)["revoked"]) == 1
+
+    unpaid = checkout(stack, sub(id="sub_C", customer="cus_2"))
+    unpaid = stack.stripe.thin(unpaid | {"type": "checkout.session.async_payment_failed"})
+    assert outcomes(stack, unpaid) == ["unchanged"]
+    assert stack.admin("dismiss", event_id=unpaid["id"])
+    lost = sub(id="sub_lost", customer="cus_2")
+    outcomes(stack, updated(lost), updated(lost | {"status": "past_due"}))
+    swept = stack.admin("sweep")
+    assert (swept["published"] > 0, len(swept["problems"]), len(swept["postponed"])) == (True, 1, 1)

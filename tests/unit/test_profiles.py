@@ -1,0 +1,122 @@
+"""What each combination of the template's parameters makes."""
+
+import json
+
+import pytest
+
+from tests.support.cloudformation import EXISTING, GIVEN_VPC, PROFILES, Resolved
+from tests.support.deployment import FUNCTIONS
+
+every_profile = pytest.mark.parametrize("profile", PROFILES)
+
+
+def made(profile, kind):
+    found = Resolved(PROFILES[profile]).resources().values()
+    return [each["Properties"] for each in found if each["Type"] == f"AWS::{kind}"]
+
+
+@every_profile
+def test_it_breaks_no_rule_and_uses_nothing_that_it_does_not_make(profile):
+    stack = Resolved(PROFILES[profile])
+    assert (stack.broken_rules(), "WebhookUrl" in stack.outputs()) == ([], True)
+    (dashboard,) = made(profile, "CloudWatch::Dashboard")
+    graphed = {
+        name
+        for widget in json.loads(dashboard["DashboardBody"])["widgets"]
+        for metric in widget["properties"]["metrics"]
+        for name in metric
+    }
+    assert ("ProxyName" in graphed) == bool(made(profile, "RDS::DBProxy"))
+    assert ("DBInstanceIdentifier" in graphed) == bool(made(profile, "RDS::DBInstance"))
+
+
+@every_profile
+def test_a_function_may_read_exactly_the_secrets_that_it_is_given(profile):
+    stack = Resolved(PROFILES[profile])
+    owner = stack.environment("migrate")["DATABASE_SECRET_ARN"]
+    for function in (*FUNCTIONS, "migrate"):
+        given = [
+            v for name, v in stack.environment(function).items() if name.endswith("_ARN") and v
+        ]
+        policies = stack.resources()[f"{function.title()}Function"]["Properties"]["Policies"]
+        assert policies[0]["Statement"][0]["Resource"] == given
+        assert (owner in given) == (function == "migrate" or "one login" in profile)
+
+
+@pytest.mark.parametrize(
+    ("profile", "instances", "proxies", "gateways"),
+    [
+        ("small", 1, 0, 1),
+        ("dev", 1, 1, 1),
+        ("prod", 1, 1, 2),
+        ("dev in a given VPC", 1, 1, 0),
+        ("public database", 0, 0, 0),
+        ("private database", 0, 0, 0),
+    ],
+)
+def test_what_costs_money(profile, instances, proxies, gateways):
+    kinds = ("RDS::DBInstance", "RDS::DBProxy", "EC2::NatGateway")
+    assert [len(made(profile, kind)) for kind in kinds] == [instances, proxies, gateways]
+
+
+def test_a_public_database_needs_nothing_of_a_vpc():
+    kinds = {each["Type"] for each in Resolved(EXISTING).resources().values()}
+    assert not [kind for kind in kinds if kind.startswith(("AWS::EC2", "AWS::RDS"))]
+
+
+@pytest.mark.parametrize(
+    ("profile", "target"),
+    [
+        ("small", "<Database/InstanceSecurityGroup>"),
+        ("dev", "<Database/ProxySecurityGroup>"),
+        ("private database", "sg-0123456a"),
+    ],
+)
+def test_the_functions_way_to_the_database_is_open_at_both_ends(profile, target):
+    clients = "<Database/ClientSecurityGroup>"
+    (out,) = made(profile, "EC2::SecurityGroupEgress")
+    assert (out["GroupId"], out["DestinationSecurityGroupId"]) == (clients, target)
+    rules = [
+        each for each in made(profile, "EC2::SecurityGroupIngress") if each["GroupId"] == target
+    ]
+    if group := Resolved(PROFILES[profile]).resources().get(target.strip("<>")):
+        rules += group["Properties"]["SecurityGroupIngress"]
+    assert [rule["SourceSecurityGroupId"] for rule in rules] == [clients]
+
+
+def test_the_small_database_fits_the_free_plan():
+    (instance,) = made("small", "RDS::DBInstance")
+    expected = {"DBInstanceClass": "db.t4g.micro", "BackupRetentionPeriod": 1, "MultiAZ": False}
+    assert instance.items() >= (expected | {"AllocatedStorage": "20"}).items()
+    assert "MaxAllocatedStorage" not in instance
+
+
+def test_the_options():
+    profile = "prod with every option"
+    (instance,) = made(profile, "RDS::DBInstance")
+    assert instance["DBSnapshotIdentifier"] == "snapshot-1"
+    assert not instance.keys() & {"DBName", "MasterUsername", "StorageEncrypted"}
+    zones = {subnet["AvailabilityZone"] for subnet in made(profile, "EC2::Subnet")}
+    assert zones == {"us-east-1a", "us-east-1b"}
+    functions = made(profile, "Serverless::Function")
+    reserved = {
+        f["FunctionName"]: n for f in functions if (n := f.get("ReservedConcurrentExecutions"))
+    }
+    assert reserved == {"tested-read": "20"}
+    login = Resolved(PROFILES[profile]).outputs()["SqlReaderSecretArn"]
+    assert login in [each["SecretArn"] for each in made(profile, "RDS::DBProxy")[0]["Auth"]]
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"DatabaseHost": "db.example.com"},
+        {"DatabaseOwnerSecretArn": EXISTING["DatabaseOwnerSecretArn"]},
+        {"DatabaseLogins": "owner"},
+        {"VpcId": GIVEN_VPC["VpcId"]},
+        EXISTING | {"DatabaseSecurityGroupId": "sg-0123456a"},
+        EXISTING | {"DatabaseSnapshot": "snapshot-1"},
+    ],
+)
+def test_parameters_that_do_not_fit_are_refused_before_anything_is_made(parameters):
+    assert Resolved(parameters).broken_rules()

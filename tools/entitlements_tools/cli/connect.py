@@ -1,0 +1,35 @@
+"""The command that connects a deployed stack to Stripe."""
+
+import getpass
+import sys
+from typing import Annotated
+
+import typer
+
+from entitlements_tools.cli import lookups
+from entitlements_tools.cli.output import say
+from entitlements_tools.cli.target import Profile, Region, Target, aws_session
+
+
+def connect(
+    stack: Annotated[str, typer.Option("--stack", metavar="NAME", help="The deployed stack.")],
+    profile: Profile = None,
+    region: Region = None,
+) -> None:
+    """Create the Stripe endpoint, store the secrets and run `doctor`. Safe to run twice."""
+    from entitlements_tools.connect.deployed import DeployedStack
+    from entitlements_tools.connect.steps import Connection
+
+    Connection(DeployedStack(aws_session(profile, region), stack), _ask, say).make()
+    say("")
+    lookups.run_doctor(Target(stack=stack, profile=profile, region=region), as_json=False)
+
+
+def _ask(prompt: str) -> str:
+    """Without echo on a terminal. A script can give one answer per line on standard input."""
+    if not sys.stdin.isatty():
+        return sys.stdin.readline().strip()
+    try:
+        return getpass.getpass(f"{prompt}: ").strip()
+    except EOFError:
+        raise typer.Abort from None

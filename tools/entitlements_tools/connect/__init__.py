@@ -1,0 +1,1 @@
+"""`entitlements connect`: the steps between a deploy and the first event."""

@@ -1,0 +1,101 @@
+"""Stores the API key, sets up the endpoint and stores its secret. Each step can be repeated."""
+
+import os
+import re
+from collections.abc import Callable
+
+from entitlements.errors import StripeRefusedKey
+from entitlements.secrets import SAMPLE_SIGNING_SECRET
+from entitlements.stripe_access.api import StripeApi
+from entitlements_tools.connect.deployed import API_KEY, SIGNING_SECRET, DeployedStack
+from entitlements_tools.connect.endpoints import Endpoints, missing_events
+from entitlements_tools.errors import ToolError
+
+
+class Connection:
+    def __init__(
+        self, stack: DeployedStack, ask: Callable[[str], str], tell: Callable[[str], None]
+    ) -> None:
+        """`ask` reads a secret from the operator, and returns "" for none."""
+        self._stack, self._ask, self._tell = stack, ask, tell
+
+    def make(self) -> None:
+        stack = self._stack
+        stored_key, stored_secrets = stack.secret(API_KEY), stack.secret(SIGNING_SECRET)
+        self._tell(
+            "The stack keeps a restricted key that can read Subscriptions, Checkout Sessions, "
+            "Prices, Products and Webhook Endpoints."
+        )
+        keep = " (Enter keeps the stored one)" if stored_key else ""
+        api_key = self._ask_for_key(f"Read-only key{keep}") or stored_key
+        if not api_key:
+            raise ToolError("The stack needs a read-only key. Create one in Stripe's Dashboard.")
+
+        self._tell(
+            "To set up the endpoint, give a key that can write Webhook Endpoints. It is used once "
+            "and not stored. If you set the endpoint up yourself, press Enter."
+        )
+        setup_key = self._ask_for_key("Set-up key")
+        if setup_key == api_key:
+            raise ToolError("The set-up key must not be the stored key. Use a read-only one there.")
+
+        _check_can_read(api_key)
+        # Stored even if it is the same. That shows that we may store secrets, before Stripe gives
+        # us one that it will not show again.
+        stack.store(API_KEY, api_key)
+        self._tell("The read-only key is stored.")
+        if api_key.startswith("sk_"):
+            self._tell("It is a full secret key, which can do anything. A restricted one is safer.")
+
+        secret = self._set_up_endpoint(setup_key) if setup_key else None
+        secret = secret or self._ask_for_signing_secret(is_stored=bool(stored_secrets))
+        if secret and secret != stored_secrets:
+            stack.store(SIGNING_SECRET, secret)
+            self._tell("The signing secret is stored.")
+
+    def _set_up_endpoint(self, key: str) -> str | None:
+        """Returns the signing secret if the endpoint is new."""
+        endpoints, url = Endpoints(key), self._stack.webhook_url
+        endpoint = endpoints.find(url)
+        if endpoint is None:
+            secret = endpoints.create(url, self._stack.name)
+            self._tell(f"Created the endpoint {url}.")
+            return secret
+        if missing_events(endpoint) or endpoint["status"] != "enabled":
+            endpoints.complete(endpoint)
+            self._tell("The endpoint exists. It is now enabled, with every event type.")
+        else:
+            self._tell("The endpoint exists, and has every event type.")
+        return None
+
+    def _ask_for_key(self, prompt: str) -> str:
+        key = self._ask(prompt)
+        if not key:
+            return key
+        if not re.fullmatch(r"[rs]k_(test|live)_\w+", key, re.ASCII):
+            raise ToolError("That is no Stripe API key. One starts like rk_test_ or rk_live_.")
+        if ("_live_" in key[:8]) != self._stack.is_live:
+            mode = "live" if self._stack.is_live else "test"
+            raise ToolError(f"The stack's StripeLivemode calls for a {mode} key, and that is none.")
+        return key
+
+    def _ask_for_signing_secret(self, *, is_stored: bool) -> str:
+        self._tell(f"Stripe's Dashboard shows the signing secret of {self._stack.webhook_url}.")
+        listed = self._ask(
+            "Signing secret" + (" (Enter keeps the stored one)" if is_stored else "")
+        )
+        if not listed and not is_stored:
+            raise ToolError("The stack needs the signing secret. Run this again when you have it.")
+        secrets = [each.strip() for each in listed.split(",")] if listed else []
+        for secret in secrets:
+            if not re.fullmatch(r"whsec_[!-~]+", secret) or secret == SAMPLE_SIGNING_SECRET:
+                raise ToolError("That is no signing secret of Stripe's. One starts with whsec_.")
+        return ",".join(secrets)
+
+
+def _check_can_read(key: str) -> None:
+    api = StripeApi(lambda fresh: key, os.getenv("STRIPE_API_BASE"), patient=False)
+    try:
+        api.first("/v1/subscriptions")
+    except StripeRefusedKey as error:
+        raise ToolError(f"{error} Nothing was stored.") from None
