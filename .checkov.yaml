@@ -6,7 +6,7 @@ skip-check:
   # in the database, and a schedule that fails runs again.
   - CKV_AWS_116
   # Reserved concurrency. A new account's quota is too small to reserve from, so the deploy would
-  # fail. API Gateway throttles the public route, and RDS Proxy bounds the connections.
+  # fail; it is an option for `read`. API Gateway throttles the public route.
   - CKV_AWS_115
   # Customer-managed keys for variables, secrets and logs. All three are encrypted with AWS's keys,
   # and neither variables nor logs hold secrets or personal data.

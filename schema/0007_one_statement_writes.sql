@@ -6,9 +6,12 @@
 
 ALTER TABLE subscriptions
     ADD COLUMN fetched_at       timestamptz,
+    ADD COLUMN had_access       boolean NOT NULL DEFAULT true,
     ADD COLUMN confirm_failures integer NOT NULL DEFAULT 0,
     ADD COLUMN confirm_error    text,
     ADD COLUMN confirm_after    timestamptz;
+COMMENT ON COLUMN subscriptions.had_access IS
+    'Whether any stored state has given access. True for those stored before this column.';
 COMMENT ON COLUMN subscriptions.confirm_after IS
     'After the sweep has failed to confirm it, when to try again. Any new state resets this.';
 COMMENT ON COLUMN subscriptions.fetched_at IS
@@ -38,6 +41,7 @@ BEGIN
             'match', CASE WHEN plan IS NOT NULL THEN ARRAY[plan, price_id, lookup_key] END,
             'unconfirmed', unconfirmed_since IS NOT NULL,
             'revision', revision,
+            'had_access', had_access,
             'fetched_at', date_part('epoch', fetched_at)::bigint
         )
         FROM (
@@ -104,7 +108,7 @@ DECLARE
 BEGIN
     INSERT INTO subscriptions AS stored (
         id, customer_id, stripe_status, created_at, plan, price_id, lookup_key,
-        last_event_at, sightings, opening, fetched_at, unconfirmed_since
+        last_event_at, sightings, opening, fetched_at, had_access, unconfirmed_since
     ) VALUES (
         state ->> 'id',
         state ->> 'customer',
@@ -117,6 +121,7 @@ BEGIN
         p_record -> 'sightings',
         p_record ->> 'opening',
         to_timestamp((p_record ->> 'fetched_at')::bigint),
+        state ->> 'status' IN ('trialing', 'active', 'past_due'),
         CASE WHEN (p_record -> 'unconfirmed')::boolean THEN now() END
     )
     ON CONFLICT (id) DO UPDATE SET
@@ -128,6 +133,7 @@ BEGIN
         sightings = excluded.sightings,
         opening = excluded.opening,
         fetched_at = excluded.fetched_at,
+        had_access = stored.had_access OR excluded.had_access,
         unconfirmed_since = CASE WHEN excluded.unconfirmed_since IS NOT NULL
                                  THEN coalesce(stored.unconfirmed_since, now()) END,
         confirm_failures = 0,

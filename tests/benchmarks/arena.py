@@ -15,7 +15,7 @@ import psycopg
 from entitlements_tools.local.logs import NO_METRICS
 from entitlements_tools.local.stack import Stack
 from tests.benchmarks.payloads import subscription
-from tests.support.builds import UV, python, run, sam_build
+from tests.support.builds import UV, buildable_copy, python, run, sam_build
 from tests.support.stripe_events import SECRET, updated
 
 CONTENDERS = Path(__file__).with_name("contenders")
@@ -90,7 +90,7 @@ class Arena:
             "STRIPE_LIVEMODE": "false",
         }
         self._python = python("3.13")
-        self._build = sam_build(folder / "checkout")
+        self._build = sam_build(buildable_copy(folder / "checkout"))
         self._layer = self._build / "SharedLayer/python"
         self._peer_databases = {}
 

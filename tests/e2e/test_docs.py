@@ -1,7 +1,10 @@
 """The docs say what the code does."""
 
+import os
 import re
 import shlex
+import shutil
+import subprocess
 
 import pytest
 
@@ -51,3 +54,50 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", linked.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def run_with_stubs(shell, script, folder, **stubs):
+    """Runs a doc's commands. Each stub is a program that writes its arguments to a log."""
+    for name, body in stubs.items():
+        (folder / name).write_text(
+            f'#!/bin/sh\n(IFS="|"; echo "{name}|$*") >> {folder}/log\n{body}'
+        )
+        (folder / name).chmod(0o755)
+    path = f"{folder}:{os.environ['PATH']}"
+    subprocess.run([shell, "-ec", script], env={"PATH": path}, stdin=subprocess.DEVNULL, check=True)
+    return [line.split("|") for line in (folder / "log").read_text().splitlines()]
+
+
+@pytest.mark.parametrize("shell", ["bash", "zsh"])
+@pytest.mark.parametrize(("machine", "arch"), [("x86_64", "x86_64"), ("aarch64", "arm64")])
+def test_the_sam_local_recipe(tmp_path, shell, machine, arch):
+    if not shutil.which(shell):
+        pytest.skip(f"{shell} is not installed")
+    recipe = blocks("local.md", "sh")[1]
+    calls = run_with_stubs(
+        shell, recipe, tmp_path, sam="", entitlements="", uname=f"echo {machine}"
+    )
+    sam = [call for call in calls if call[0] == "sam"]
+    assert [f"Architecture={arch}" in call for call in sam] == [True] * 6
+    assert sam[-1][:3] + sam[-1][-3:] == [
+        "sam",
+        "local",
+        "invoke",
+        "WebhookFunction",
+        "--event",
+        "-",
+    ]
+
+
+def test_the_sandbox_walk_keeps_the_read_only_key_from_stripes_cli(tmp_path):
+    calls = run_with_stubs(
+        "bash",
+        "\n".join(blocks("stripe-sandbox.md", "sh")),
+        tmp_path,
+        stripe='test -z "$STRIPE_API_KEY" && echo whsec_cli',
+        entitlements='test "$1" != dev || test "$STRIPE_WEBHOOK_SECRETS" = whsec_cli',
+        jq="cat",
+    )
+    (listen,) = (call for call in calls if "--forward-to" in call)
+    assert set(listen[listen.index("--events") + 1].split(",")) <= HANDLERS.keys()
+    assert any("transfer_lookup_key=true" in call for call in calls)

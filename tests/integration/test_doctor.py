@@ -79,6 +79,8 @@ def test_a_destination_of_thin_events_is_found(stack, endpoint):
     thin["enabled_events"] = [f"v1.{kind}" for kind in HANDLERS]
     stack.stripe.webhook_endpoints, stack.stripe.event_destinations = [], [endpoint | thin]
     assert complaints(stack) == ""
+    stack.stripe.before_answer = lambda: 403 if "sessions" in request.path else None
+    assert complaints(stack) == "problem endpoint: Thin events need a key that reads sessions."
 
 
 def test_an_endpoint_that_lacks_only_failed_payments_is_a_warning(stack, endpoint):
@@ -104,9 +106,9 @@ def test_an_archived_price_that_lost_its_lookup_key_is_named_while_it_has_subscr
     stack.stripe.prices.append(old)
     assert complaints(stack) == ""
     stack.stripe.put(sub(items=[objects.item(old, 1, PERIOD_END)]), T0)
-    assert complaints(stack).startswith("problem catalog: The archived price price_old")
+    assert complaints(stack).startswith("problem catalog: The price price_old")
     stack.deliver(updated(sub(items=[objects.item(old | {"lookup_key": "pro_monthly"}, 1, T0)])))
-    assert complaints(stack).startswith("warning catalog: The archived price price_old")
+    assert complaints(stack).startswith("warning catalog: The price price_old")
 
 
 def test_another_products_archived_price_is_none_of_our_business(stack, endpoint):
@@ -125,3 +127,9 @@ def test_a_reconcile_that_has_not_finished_for_two_days(stack, endpoint, sql, me
     assert complaints(stack) == "problem reconcile: No reconcile has finished for 2 days."
     stack.admin("reconcile", background=True)
     assert complaints(stack) == ""
+
+
+def test_a_price_that_lost_its_lookup_key_is_named_also_while_it_is_active(stack, endpoint):
+    stack.stripe.prices.append(old := objects.price(None, "price_old"))
+    stack.stripe.put(sub(items=[objects.item(old, 1, PERIOD_END)]), T0)
+    assert "problem catalog: The price price_old" in complaints(stack)

@@ -70,6 +70,14 @@ def test_a_thin_event_that_fails_is_kept_under_its_organization(stack, use_catal
     assert stack.admin("failures")["failed_events"][0]["organization_id"] == ORG
 
 
+@pytest.mark.parametrize("status", [404, 500, None], ids=["deleted", "down", "still active"])
+def test_a_thin_end_applies_whatever_the_fetch_gives(stack, status):
+    stack.deliver(stack.stripe.put(sub(), T0))
+    stack.stripe.before_answer = lambda: status
+    assert outcomes(stack, stack.stripe.thin(deleted(sub(), T0 + 1))) == ["applied"]
+    assert row(stack, "plan") == "free"
+
+
 def test_a_connected_accounts_event_is_ignored_but_a_context_is_normal(stack, logs):
     assert outcomes(stack, updated(sub()) | {"account": "acct_other"}) == ["ignored"]
     assert (logs[-2]["level"], row(stack, "plan")) == ("WARNING", "free")
@@ -103,6 +111,7 @@ def told(stack, metrics, failed_payment):
 def test_a_failed_payment_is_told_until_it_is_dismissed(stack, failed_payment, told, metrics):
     assert outcomes(stack, updated(sub()), failed_payment) == ["applied", "unchanged"]
     assert (metrics()["PaymentFailed"], row(stack, "plan"), told()) == (1, "pro", {True})
+    stack.deliver(failed_payment | {"id": "evt_of_the_other_kind"})
     assert stack.admin("dismiss", event_id=failed_payment["id"])["dismissed"]
     assert (outcomes(stack, failed_payment), told()) == (["duplicate"], {False})
     with pytest.raises(InvalidRequest, match="no failed payment"):
@@ -119,4 +128,4 @@ def test_or_until_its_subscription_ends(stack, failed_payment, told, sql):
 def test_a_failed_event_can_be_dismissed_too(stack):
     stack.deliver(event := updated(sub(plan="gold")))
     stack.admin("dismiss", event_id=event["id"])
-    assert stack.admin("failures")["count"] == 0
+    assert (outcomes(stack, event), stack.admin("failures")["count"]) == (["duplicate"], 0)

@@ -210,7 +210,7 @@ def test_values_go_as_parameters_and_never_in_a_statements_text(stack, sql):
     assert outcomes(stack, *events) == ["applied"] * 2
     last = sql(
         "SELECT query FROM pg_stat_activity WHERE datname = current_database() "
-        "AND starts_with(query, 'SELECT commit_change')"
+        "AND query ~ '^SELECT .public..commit_change'"
     )
     assert [each["query"].count("'") for each in last] == [0]
     assert row(stack, "seats") == 2

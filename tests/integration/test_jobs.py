@@ -184,3 +184,61 @@ def test_subscriptions_on_a_test_clock_are_fetched_by_id(stack, monkeypatch, met
     for each in on_a_clock:
         stack.stripe.put(each | {"status": "canceled"}, T0)
     assert (stack.admin("reconcile")["drifted"], row(stack, "plan")) == (5, "free")
+
+
+def test_reconcile_names_a_payer_whose_row_was_deleted(stack, sql):
+    stack.deliver(stack.stripe.put(sub(), T0))
+    sql("DELETE FROM plan_entitlements")
+    problems = stack.admin("reconcile")["problems"]
+    assert errors(problems, "organization_id") == {ORG: "entitlement_not_found"}
+
+
+@pytest.mark.parametrize("in_stripe", [[sub(plan="gold")], []], ids=["unknown price", "404"])
+def test_it_corrects_an_edited_row_whose_subscription_cannot_be_checked(stack, sql, in_stripe):
+    stack.deliver(updated(sub()))
+    for each in in_stripe:
+        stack.stripe.put(each, T0)
+    sql("UPDATE plan_entitlements SET plan = 'team'")
+    assert (stack.admin("reconcile")["drifted"], row(stack, "plan")) == (1, "pro")
+
+
+@pytest.mark.parametrize("status", [429, 500])
+def test_fetching_by_id_stops_with_a_cursor_while_stripe_fails(stack, status):
+    stack.stripe.put(sub(), T0)
+    outcomes(stack, *(stack.stripe.put(sub(id=f"sub_{n}", test_clock="c"), T0) for n in range(5)))
+    stack.stripe.before_answer = lambda: status if "sub_" in request.path else None
+    assert stack.admin("reconcile", seconds=0)["cursor"]
+    assert len(set(stack.stripe.calls)) == 2
+
+
+def test_a_run_that_began_as_a_dry_run_does_not_count_as_finished(stack, sql, monkeypatch):
+    monkeypatch.setattr(api, "PAGE_SIZE", 1)
+    for id in ("sub_A", "sub_B"):
+        stack.stripe.put(sub(id=id), T0)
+    before = sql("TABLE last_reconcile")
+    cursor = stack.admin("reconcile", dry_run=True, seconds=0)["cursor"]
+    assert stack.admin("reconcile", cursor=cursor)["cursor"] is None
+    assert sql("TABLE last_reconcile") == before
+
+
+def test_the_sweep_tells_of_a_nightly_run_that_fails(stack):
+    stack.stripe.before_answer = lambda: 500
+    stack.admin("reconcile", background=True)
+    assert errors(stack.admin("sweep")["problems"], "chore") == {"reconcile": "stripe_unavailable"}
+
+
+def test_a_removed_organizations_subscriptions_set_off_no_alarm(stack, sql, metrics):
+    outcomes(stack, updated(sub()), updated(sub(seats=2)))
+    sql("UPDATE subscriptions SET unconfirmed_since = now() - interval '1 hour'")
+    stack.admin("remove", organization_id=ORG)
+    stack.admin("sweep")
+    stack.admin("reconcile", background=True)
+    assert metrics().items() >= {"UnconfirmedSeconds": 0, "Unresolved": 0}.items()
+
+
+def test_what_a_removed_organizations_failed_event_said_is_fetched(stack):
+    outcomes(stack, updated(sub()), updated(sub(plan="gold"), T0 + 1))
+    stack.stripe.put(sub("canceled"), T0)
+    stack.admin("remove", organization_id=ORG)
+    stack.admin("sweep")
+    assert stack.register("org_2", "cus_1")["plan"] == "free"

@@ -212,3 +212,9 @@ def test_resuming_a_paused_subscription_is_no_second_activation(stack, audit):
     outcomes(stack, *(updated(sub(status), T0 + n) for n, status in enumerate(statuses)))
     actions = [entry["action"].rpartition(".")[2] for entry in audit()]
     assert actions == ["activated", "updated", "updated"]
+
+
+def test_a_subscription_that_was_first_seen_paused_is_activated_when_it_resumes(stack, audit):
+    outcomes(stack, updated(sub("paused")), updated(sub("paused", seats=2), T0 + 1))
+    stack.deliver(updated(sub(), T0 + 2))
+    assert audit()[-1]["action"] == "billing.subscription.activated"

@@ -15,6 +15,7 @@ from tests.support.relay import relay_to
 from tests.support.stripe_events import (
     ORG,
     T0,
+    checkout,
     deleted,
     outcomes,
     row,
@@ -165,3 +166,22 @@ def test_logging_is_left_as_it_is_for_the_rest_of_the_process(stack, caplog):
     stack.deliver(updated(sub()))
     logging.getLogger("application").warning("hello")
     assert caplog.records[-1].filename == "test_write_path.py"
+
+
+def test_every_function_replaces_a_connection_that_was_forgotten(stack, make_stack, database_url):
+    def hang_up_once(data):
+        relay.on_answer = lambda data: data
+
+    unpaid = checkout(stack, sub()) | {"type": "checkout.session.async_payment_failed"}
+    with relay_to(database_url) as relay:
+        behind_nat = make_stack(DATABASE_URL=relay.url)
+        for works in (
+            lambda: behind_nat.deliver(unpaid).status == 200,
+            lambda: behind_nat.deliver(updated(sub())).status == 200,
+            lambda: behind_nat.admin("sweep")["problems"] == [],
+            lambda: behind_nat.register(ORG),
+            lambda: behind_nat.read(ORG),
+        ):
+            assert works()
+            relay.on_answer = hang_up_once
+            assert works()

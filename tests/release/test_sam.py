@@ -12,23 +12,31 @@ import trustme
 
 from entitlements_tools.local.postgres import embedded_postgres, hand_over, scratch_folder
 from entitlements_tools.local.samples import freshly_signed, sample, sample_subscription
+from entitlements_tools.local.stack import Stack, local_stack
 from entitlements_tools.loopback import listen, serve
 from entitlements_tools.simulator.account import SimulatedStripe
 from entitlements_tools.simulator.api import stripe_api
-from tests.support.builds import SAM, UV, python, run, sam_build
+from tests.support.builds import UV, buildable_copy, python, run, sam_build
+from tests.support.cloudformation import Resolved
 from tests.support.command import ROOT, dev
 from tests.support.deployment import FUNCTIONS, cloudformation, deployment
 from tests.support.lambda_runtime import running_function
+from tests.support.pgbouncer import pgbouncer
 from tests.support.samples import walk_the_samples
-from tests.support.stripe_events import SECRET
-from tests.support.template import template, variables
+from tests.support.stripe_events import CUSTOMER, ORG, SECRET
+from tests.support.walk import their_application, walk_every_query
 
 pytestmark = pytest.mark.release
 
 
+AUTHORITY = trustme.CA()  # a team's own, which signs its database's certificate
+
+
 @pytest.fixture(scope="module")
 def build(tmp_path_factory):
-    return sam_build(tmp_path_factory.mktemp("checkout"))
+    source = buildable_copy(tmp_path_factory.mktemp("checkout"))
+    AUTHORITY.cert_pem.write_to_path(source / "layers/shared/team.pem")
+    return sam_build(source)
 
 
 @pytest.fixture(scope="module")
@@ -52,21 +60,14 @@ def postgres_with_tls():
     installed = sorted(Path("/usr/lib/postgresql").glob("*/bin/postgres"))
     binary = installed[0] if installed else shutil.which("postgres")
     assert binary, "this needs a Postgres with TLS, such as Debian's postgresql"
-    authority = trustme.CA()
     with scratch_folder() as folder:
         pem, rules = folder / "server.pem", folder / "hba.conf"
-        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
-        authority.cert_pem.write_to_path(folder / "ca.pem")
+        AUTHORITY.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
         rules.write_text("hostssl all all 127.0.0.1/32 scram-sha-256\n")
         hand_over(pem, rules)
         settings = {"ssl": "on", "ssl_cert_file": pem, "ssl_key_file": pem, "hba_file": rules}
         with embedded_postgres(binaries=Path(binary).parent, settings=settings) as server:
-            yield server, folder / "ca.pem"
-
-
-@pytest.mark.parametrize("path", ["template.yaml", *sorted(map(str, ROOT.glob("infra/*.yaml")))])
-def test_the_templates_pass_the_linter(path):
-    assert "is a valid SAM Template" in run(*SAM, "validate", "--lint", "--template", path)
+            yield server
 
 
 def test_the_layer_has_bytecode_both_architectures_and_no_tools(build):
@@ -88,15 +89,14 @@ def test_the_layer_has_bytecode_both_architectures_and_no_tools(build):
 
 @pytest.mark.skipif(platform.system() != "Linux", reason="the layer holds Linux binaries")
 def test_a_deploy_and_a_walk_from_free_to_pro_to_free(start, postgres_with_tls, aws):
-    postgres, authority = postgres_with_tls
+    postgres = postgres_with_tls
     stripe = SimulatedStripe()
     stripe.put(sample_subscription(), 0)
     with psycopg.connect(postgres.superuser_url()) as connection:
         assert connection.pgconn.ssl_in_use
 
     with serve(stripe_api(stripe), listen(0)) as stripe_url, cloudformation() as (event, answers):
-        overrides = {"DATABASE_PORT": str(postgres.port), "DATABASE_CA_FILE": str(authority)}
-        overrides["STRIPE_API_BASE"] = stripe_url
+        overrides = {"DATABASE_PORT": str(postgres.port), "STRIPE_API_BASE": stripe_url}
         deployed = deployment(postgres, "entitlements", aws("secretsmanager"), overrides)
         migrate = start("migrate", deployed.environment("migrate"))
         migrate(event("Create"))
@@ -116,6 +116,49 @@ def test_a_deploy_and_a_walk_from_free_to_pro_to_free(start, postgres_with_tls, 
 
 
 @pytest.mark.skipif(platform.system() != "Linux", reason="the layer holds Linux binaries")
+@pytest.mark.parametrize("logins", ["per-function", "owner"])
+def test_a_deploy_on_an_existing_database_behind_pgbouncer(
+    start, postgres_with_tls, aws, logins, logs
+):
+    postgres = postgres_with_tls
+    with (
+        pgbouncer(postgres, AUTHORITY) as port,
+        cloudformation() as (event, answers),
+        local_stack({"DATABASE_URL": "unused", "STRIPE_WEBHOOK_SECRETS": SECRET}) as local,
+        psycopg.connect(postgres.superuser_url("entitlements"), autocommit=True) as superuser,
+    ):
+        parameters = {"DatabaseHost": "127.0.0.1", "DatabasePort": port, "EventBusName": "default"}
+        parameters |= {"DatabaseName": "entitlements", "DatabaseLogins": logins}
+        overrides = {"STRIPE_API_BASE": local.environ["STRIPE_API_BASE"]}
+        deployed = deployment(
+            postgres, "entitlements", aws("secretsmanager"), overrides, parameters
+        )
+
+        def sql(query):
+            cursor = superuser.execute(query)
+            return cursor.description and cursor.fetchall()
+
+        untouched = their_application(sql, deployed.login("owner")["username"])
+        migrate = start("migrate", deployed.environment("migrate"))
+        migrate(event("Create", HasProxy="false"))
+        assert [answer["Status"] for answer in answers] == ["SUCCESS"], answers
+
+        deployed.store("StripeSigningSecret", SECRET)
+        deployed.store("StripeApiKey", "rk_test_stored")
+        stack = Stack(local.environ)
+        stack.stripe = local.stripe
+        stack.functions = {name: start(name, deployed.environment(name)) for name in FUNCTIONS}
+        stack.register(ORG, CUSTOMER)
+        walk_every_query(stack)
+
+        for prepare in ("false", "", ""):  # as the template sets it; and left to the connection
+            reader = start("read", deployed.environment("read") | {"DATABASE_PREPARE": prepare})
+            assert reader({"organization_id": ORG}) == stack.read(ORG)
+        migrate(event("Delete"))
+        assert (answers[-1]["Reason"], untouched()) == ("The data stays.", True)
+
+
+@pytest.mark.skipif(platform.system() != "Linux", reason="the layer holds Linux binaries")
 def test_what_sam_local_invoke_would_run(start, folder):
     """The committed events and env file against `entitlements dev`; only Docker is missing."""
     with dev(folder) as running:
@@ -124,17 +167,9 @@ def test_what_sam_local_invoke_would_run(start, folder):
             text = text.replace(f"host.docker.internal:{default}", running.address(label))
         local = json.loads(text)["Parameters"]
         functions = {
-            # SAM leaves the references that it cannot resolve as their names.
             name: start(
-                name, {key: local.get(key, _plain(value)) for key, value in variables(name).items()}
+                name, {k: local.get(k, v) for k, v in Resolved({}).environment(name).items()}
             )
             for name in FUNCTIONS
         }
         walk_the_samples(lambda name: functions[name.split("-")[0]](sample(name)))
-
-
-def _plain(value):
-    if isinstance(value, str):
-        return value
-    (name,) = value.values()
-    return template()["Parameters"].get(name, {"Default": name})["Default"]

@@ -46,10 +46,14 @@ def copy_of_checkout(folder):
     return folder
 
 
-def sam_build(folder):
-    """Returns the folder of the artifacts."""
+def buildable_copy(folder):
     source = copy_of_checkout(folder)
     (source / ".tools").symlink_to(ROOT / ".tools")
+    return source
+
+
+def sam_build(source, *options):
+    """Returns the folder of the artifacts."""
     path = os.pathsep.join([str(python("3.13").parent), os.environ["PATH"]])
-    run(*SAM, "build", cwd=source, env={"PATH": path})
+    run(*SAM, "build", *options, cwd=source, env={"PATH": path})
     return source / ".aws-sam/build"

@@ -6,15 +6,16 @@ from contextlib import contextmanager
 from entitlements.core.audit import Cause
 from entitlements.core.events import Event
 from entitlements.core.records import Fetch
-from entitlements.core.shapes import CheckoutSession
+from entitlements.core.shapes import CheckoutSession, Subscription
 from entitlements.core.ties import Sighting
 from entitlements.errors import (
     DatabaseUnavailable,
     EntitlementsError,
     InvalidPayload,
+    StripeError,
     UnknownCustomer,
 )
-from entitlements.storage import accounts, failures, payments
+from entitlements.storage import accounts, failures, payments, subscriptions
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.telemetry import log_failure, logger
 from entitlements.writer import Result, apply_event
@@ -61,12 +62,12 @@ def on_subscription_updated(runtime: StripeRuntime, event: Event, cause: Cause) 
 
 
 def on_subscription_deleted(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
-    if event.is_thin:
-        return _fetch_and_apply(runtime, event, cause, event.object_id())
-    subscription = event.subscription()
+    subscription = _fetched_or_stored(runtime, event) if event.is_thin else event.subscription()
     if not subscription.has_ended:  # the event's type says that it has
         subscription = subscription.model_copy(update={"status": "canceled"})
-    return apply_event(runtime, event, Sighting(subscription=subscription, source="updated"), cause)
+    with _concerning(subscription.customer):
+        sighting = Sighting(subscription=subscription, source="updated")
+        return apply_event(runtime, event, sighting, cause)
 
 
 HANDLERS: dict[str, Callable[[StripeRuntime, Event, Cause], Result]] = {
@@ -106,6 +107,17 @@ def dispatch(runtime: StripeRuntime, event: Event, body: str, cause: Cause) -> R
 
 def _session(runtime: StripeRuntime, event: Event) -> CheckoutSession:
     return runtime.stripe.session(event.object_id()) if event.is_thin else event.session()
+
+
+def _fetched_or_stored(runtime: StripeRuntime, event: Event) -> Subscription:
+    """An end must apply even if Stripe is down or has deleted the subscription."""
+    try:
+        return runtime.stripe.subscription(event.object_id()).subscription
+    except StripeError:
+        stored = subscriptions.stored_state(runtime.db, event.object_id())
+        if stored is None:
+            raise
+        return stored
 
 
 def _fetch_and_apply(

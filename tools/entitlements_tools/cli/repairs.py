@@ -95,7 +95,7 @@ def dismiss(
 
 @on_a_stack
 def sweep(target: Target, as_json: AsJson = False) -> None:
-    """Confirm ties with Stripe now, as the schedule does every minute."""
+    """Do the every-minute chores now: confirm guesses, settle links, send change events."""
     answer = target.admin("sweep")
     if as_json:
         show_json(answer)

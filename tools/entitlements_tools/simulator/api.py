@@ -70,6 +70,10 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
             abort(404)
         return {"id": id, "object": "product"}
 
+    @app.get("/v1/checkout/sessions")
+    def sessions() -> Json:
+        return _page(list(stripe.sessions.values()))
+
     @app.get("/v1/checkout/sessions/<id>")
     def session(id: str) -> Json:
         return stripe.sessions.get(id) or abort(404)

@@ -33,7 +33,8 @@ def audit_payload(before: Entitlement, after: Entitlement, cause: Cause) -> dict
 def audit_action(before: Entitlement, after: Entitlement, *, was_paused: bool = False) -> str:
     """Name the transition, not the event: any event may be the one that brings it.
 
-    The row shows a paused subscription as `incomplete`, so `was_paused` tells the two apart.
+    The row shows a paused subscription as `incomplete`, so `was_paused` says that it gave access
+    before a pause.
     """
     if after.subscription_id is None:
         return "billing.subscription.canceled"

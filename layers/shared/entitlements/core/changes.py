@@ -74,7 +74,7 @@ def row_change(
     if subject_id is None and subscriptions:
         subject_id = subscriptions[-1].record.subscription.id
     stored = account.record(after.subscription_id) if after.subscription_id else None
-    was_paused = stored is not None and stored.subscription.status == "paused"
+    was_paused = bool(stored and stored.had_access and stored.subscription.status == "paused")
     return AuditEntry(
         action=audit_action(before, after, was_paused=was_paused),
         subject_type="subscription" if subject_id else "organization",

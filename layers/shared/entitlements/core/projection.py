@@ -107,7 +107,7 @@ def _no_plan(subscription: Subscription) -> UnknownPlan:
     )
     return UnknownPlan(
         f"Subscription {subscription.id} matches no plan ({prices}). "
-        "Add one of these to the catalog, then replay the event."
+        "Add one of these to the catalog, then run `replay` and `reconcile`."
     )
 
 

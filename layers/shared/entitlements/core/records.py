@@ -26,6 +26,7 @@ class Record:
     unconfirmed: bool = False
     revision: int | None = None  # of the stored record that this one is, or may replace outright
     fetched_at: int | None = None  # when Stripe last answered a fetch that an event caused
+    had_access: bool = True  # in any state that was stored; the database keeps this up
 
     @property
     def subscription(self) -> Subscription:

@@ -19,6 +19,7 @@ from entitlements.stripe_runtime import StripeRuntime
 def perform(
     runtime: StripeRuntime, request: requests.AdminRequest, budget: Budget
 ) -> dict[str, Any]:
+    runtime.db.wake()
     match request:
         case requests.Migrate():
             return migrate(runtime)

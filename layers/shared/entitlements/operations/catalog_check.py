@@ -10,7 +10,7 @@ from entitlements.stripe_runtime import StripeRuntime
 
 Price = dict[str, Any]
 
-MOST_ARCHIVED_PRICES = 200  # each takes one call to Stripe
+MOST_KEYLESS_PRICES = 200  # each takes one call to Stripe
 _PRICE_FIELDS = {"prices": "id", "lookup_keys": "lookup_key", "products": "product"}
 
 
@@ -34,9 +34,9 @@ def check_catalog(runtime: StripeRuntime) -> Iterator[Finding]:
             f"Active prices in no plan ({len(names)}): {', '.join(names[:10])}.",
             "Add them to the catalog, unless they are add-ons or another product's.",
         )
-    keyless = [price for price in planless if not (price["active"] or price["lookup_key"])]
+    keyless = [price for price in planless if not price["lookup_key"]]
     keyless.sort(key=lambda price: price["product"] not in products_of_plans)
-    for price in keyless[:MOST_ARCHIVED_PRICES]:
+    for price in keyless[:MOST_KEYLESS_PRICES]:
         yield from _left_behind(runtime, price, price["product"] in products_of_plans)
 
 
@@ -75,7 +75,7 @@ def _left_behind(runtime: StripeRuntime, price: Price, is_of_a_plan: bool) -> It
     all_keep_their_plan = subscriptions.matched_by(runtime.db, price["id"], ids) == set(ids)
     yield Finding(
         "warning" if all_keep_their_plan else "problem",
-        f"The archived price {price['id']} is in no plan, but has subscribers such as {ids[0]}."
+        f"The price {price['id']} is in no plan, but has subscribers such as {ids[0]}."
         + (" They keep the plan that they had." if all_keep_their_plan else ""),
         "Add its id to its plan's `prices` in the catalog, then run `entitlements reconcile`.",
     )

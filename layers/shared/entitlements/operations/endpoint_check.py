@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from entitlements.errors import StripeError
+from entitlements.errors import StripeError, StripeRefusedKey
 from entitlements.handlers import HANDLERS
 from entitlements.operations.findings import Finding
 from entitlements.stripe_runtime import StripeRuntime
@@ -38,6 +38,11 @@ def check_endpoint(runtime: StripeRuntime) -> Iterator[Finding]:
             f"The endpoint does not send {', '.join(unsent)}.",
             "Select them in Stripe, then run `entitlements reconcile`.",
         )
+    if any(kind.startswith("v1.checkout") for each in enabled for kind in each["enabled_events"]):
+        try:
+            runtime.stripe.first("/v1/checkout/sessions")
+        except StripeRefusedKey as error:
+            yield Finding("problem", "Thin events need a key that reads sessions.", str(error))
     if runtime.settings.livemode not in (None, livemode := ours[0]["livemode"]):
         yield Finding(
             "problem",

@@ -44,7 +44,10 @@ def _work_on(runtime: StripeRuntime, run: Row, budget: Budget) -> dict[str, Any]
         logger.warning("drifted", **difference)
     for subscription in report["unlisted"]:
         logger.warning("unlisted", **subscription)
-    unresolved = len(report["problems"]) + len(report["unlisted"])
+    ours = [
+        each for each in report["unlisted"] if each["organization_id"]
+    ]  # the rest affect no row
+    unresolved = len(report["problems"]) + len(ours)
     runtime.metrics.emit(Drifted=report["drifted"], Unresolved=unresolved)
     if report["cursor"]:
         reconcile_run.advance(runtime.db, run, report["cursor"])

@@ -1,7 +1,7 @@
 """Pages through Stripe's subscriptions, compares each with ours, and fixes what differs.
 
-Stored subscriptions that the list lacks are fetched by id. Last come the rows that have no running
-subscription, because nothing in Stripe's list leads to them.
+Stored subscriptions that the list lacks are fetched by id. Last come the rows that do not fit
+the stored subscriptions, because Stripe's list may not lead to them.
 """
 
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from entitlements.core.drift import Changes, compare
 from entitlements.core.model import ClosedModel
 from entitlements.core.records import Account
 from entitlements.core.shapes import Subscription, Timestamp, Token
-from entitlements.errors import EntitlementNotFound, StripeNotFound, StripeUnavailable
+from entitlements.errors import EntitlementNotFound, StripeError, StripeNotFound, StripeUnavailable
 from entitlements.operations.budget import Budget
 from entitlements.operations.problems import noting_failure
 from entitlements.operations.reconcile_rows import check_row
@@ -35,6 +35,7 @@ class _Place(ClosedModel):
     seen_in_second: list[Token]
     last_fetched: Token | None = None  # set while the page's unlisted subscriptions are fetched
     last_row: str | None = None  # set once Stripe's list is done
+    is_partial: bool = False  # some of the way here was a dry run, or for one organization
 
 
 @dataclass
@@ -59,6 +60,7 @@ def reconcile(runtime: StripeRuntime, request: Reconcile, budget: Budget) -> dic
     place: _Place | None = _Place(after=None, second=None, seen_in_second=[])
     if request.cursor:
         place = from_cursor(_Place, request.cursor)
+    is_partial = bool(request.dry_run or request.organization_id or (place and place.is_partial))
     run = _Run(runtime, request, budget)
     report = run.report
     while place:
@@ -71,8 +73,8 @@ def reconcile(runtime: StripeRuntime, request: Reconcile, budget: Budget) -> dic
         if budget.is_spent or report.is_full:
             break
     if place:
-        report.cursor = to_cursor(place)
-    elif not (request.dry_run or request.organization_id):
+        report.cursor = to_cursor(place.model_copy(update={"is_partial": is_partial}))
+    elif not is_partial:
         reconcile_run.record_finish(runtime.db)
     return vars(report)
 
@@ -124,8 +126,7 @@ class _Run:
     def _check_page(self, page: Page, revision: int) -> None:
         found = accounts.read_many(self._db, page.subscriptions)
         for subscription_id, error in page.unreadable.items():
-            self._runtime.report(error, subscription_id=subscription_id)
-            self.report.problems.append({"subscription_id": subscription_id, **error.as_json()})
+            self._note_problem(subscription_id, error)
         for each in page.subscriptions:
             with noting_failure(self._runtime, self.report.problems, subscription_id=each.id):
                 self._check(accounts.parse(found[each.id]), each, page.at, revision)
@@ -135,16 +136,25 @@ class _Run:
         """Stripe's list leaves out those on a test clock. Returns the last id, if more may come."""
         for number, stored in enumerate(unlisted, 1):
             id: str = stored["subscription_id"]
-            with noting_failure(self._runtime, self.report.problems, subscription_id=id):
-                try:
-                    subscription, at = self._runtime.stripe.subscription(id)
-                except StripeNotFound:
-                    self.report.unlisted.append(stored)
-                else:
-                    self.report.checked += 1
+            problems = len(self.report.problems)
+            try:
+                subscription, at = self._runtime.stripe.subscription(id)
+            except StripeNotFound:
+                self.report.unlisted.append(stored)
+                if stored["organization_id"]:
+                    self._check_row(stored["organization_id"])
+            except StripeError as error:
+                if isinstance(error, StripeUnavailable) and error.is_general:
+                    raise
+                self._note_problem(id, error)
+            else:
+                self.report.checked += 1
+                with noting_failure(self._runtime, self.report.problems, subscription_id=id):
                     account = accounts.read(self._db, subscription, with_grants=False)
                     self._check(account, subscription, at, revision)
-            if number == FETCHES_PER_STEP or self._budget.is_running_out:
+            # A fetch that fails has been retried, which is slow.
+            is_slow = len(self.report.problems) > problems and self._budget.is_spent
+            if number == FETCHES_PER_STEP or is_slow or self._budget.is_running_out:
                 return id
         return None
 
@@ -175,13 +185,22 @@ class _Run:
             ids, last_row = organizations.suspect_rows(
                 self._db, place.last_row or "", ROWS_PER_STEP
             )
-        noted = {each["organization_id"] for each in self.report.differences if each["row"]}
         for id in ids:
-            with noting_failure(self._runtime, self.report.problems, organization_id=id):
-                changes = check_row(self._runtime, id, dry_run=self.report.dry_run)
-                if changes and id not in noted:  # a dry run finds the same difference twice
-                    self._note(id, None, {}, changes)
+            self._check_row(id)
         return None if last_row is None else place.model_copy(update={"last_row": last_row})
+
+    def _check_row(self, id: str) -> None:
+        with noting_failure(self._runtime, self.report.problems, organization_id=id):
+            changes = check_row(self._runtime, id, dry_run=self.report.dry_run)
+            # A dry run can find the same difference twice.
+            if changes and not any(
+                each["organization_id"] == id and each["row"] for each in self.report.differences
+            ):
+                self._note(id, None, {}, changes)
+
+    def _note_problem(self, subscription_id: str, error: StripeError) -> None:
+        self._runtime.report(error, subscription_id=subscription_id)
+        self.report.problems.append({"subscription_id": subscription_id, **error.as_json()})
 
     def _note(
         self, organization_id: str, subscription_id: str | None, subscription: Changes, row: Changes

@@ -32,7 +32,7 @@ def list_failures(runtime: StripeRuntime) -> dict[str, Any]:
 
 def dismiss(runtime: StripeRuntime, event_id: str) -> dict[str, Any]:
     """Stop reporting a failed payment, or give up on a failed event."""
-    if not (payments.dismiss(runtime.db, event_id) or failures.forget(runtime.db, event_id)):
+    if not (payments.dismiss(runtime.db, event_id) or failures.dismiss(runtime.db, event_id)):
         raise InvalidRequest(f"event_id: there is no failed payment or failed event {event_id!r}")
     logger.warning("dismissed", event_id=event_id)
     return {"dismissed": event_id}

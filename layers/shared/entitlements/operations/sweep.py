@@ -49,7 +49,9 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
         UnreconciledSeconds=reconcile_run.age(db),
         SweepFailures=len(problems),
     )
-    nightly.carry_on(runtime, budget)
+    reconciled = nightly.carry_on(runtime, budget)
+    if reconciled and "error" in reconciled:  # not counted above: it has alarms of its own
+        problems.append({"chore": "reconcile", **reconciled})
     return {
         "confirmed": ties["confirmed"],
         "problems": ties["problems"] + problems,

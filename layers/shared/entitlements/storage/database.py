@@ -80,6 +80,12 @@ class Database:
                 raise
         return self.rows(query, **params)
 
+    def wake(self) -> None:
+        """Replace a kept connection that no longer works, ahead of work that cannot be repeated."""
+        if self.is_connected:
+            with suppress(DatabaseError):  # the work itself will say what is wrong
+                self.read("SELECT")
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
         # Writers lock first and read afterwards, which needs a new snapshot for each statement.

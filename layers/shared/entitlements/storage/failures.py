@@ -33,8 +33,12 @@ def next_after(db: Database, created: int, event_id: str, only: str | None) -> R
     return db.row(SQL["next_after"], created=created, id=event_id, only=only)
 
 
-def forget(db: Database, event_id: str) -> bool:
-    return bool(db.value(SQL["forget"], id=event_id))
+def forget(db: Database, event_id: str) -> None:
+    db.rows(SQL["forget"], id=event_id)
+
+
+def dismiss(db: Database, event_id: str) -> bool:
+    return bool(db.value(SQL["dismiss"], id=event_id))
 
 
 def forget_processed(db: Database) -> None:

@@ -35,7 +35,16 @@ LIMIT 1
 DELETE FROM {schema}.failed_events f USING {schema}.processed_events p WHERE p.id = f.id
 
 -- name: forget
-DELETE FROM {schema}.failed_events WHERE id = %(id)s RETURNING true
+DELETE FROM {schema}.failed_events WHERE id = %(id)s
+
+-- name: dismiss
+-- The event is claimed, so that Stripe's next retry is a duplicate.
+WITH gone AS (
+    DELETE FROM {schema}.failed_events WHERE id = %(id)s RETURNING id
+), claim AS (
+    INSERT INTO {schema}.processed_events (id) TABLE gone ON CONFLICT DO NOTHING
+)
+SELECT true FROM gone
 
 -- name: backlog
 SELECT count(*), coalesce(date_part('epoch', now() - min(first_failed_at)), 0)::bigint AS age

@@ -51,11 +51,11 @@ def pending_links(db: Database) -> Iterator[str]:
 
 
 def suspect_rows(db: Database, after: str, limit: int) -> tuple[list[str], str | None]:
-    """Among the next `limit` organizations, those with a wrong row and no running subscription.
+    """Among the next `limit` organizations, those whose row does not fit their subscriptions.
 
     Also returns the id to go on from, or None after the last page.
     """
-    (page,) = db.read(SQL["without_subscription"], after=after, limit=limit)
+    (page,) = db.read(SQL["suspect_rows"], after=after, limit=limit)
     return page["suspects"], page["last"] if page["count"] == limit else None
 
 

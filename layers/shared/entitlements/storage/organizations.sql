@@ -25,9 +25,9 @@ SELECT id FROM {schema}.pending_links JOIN {schema}.organizations ON id = organi
 WHERE id > %(after)s ORDER BY id LIMIT 100
 FOR NO KEY UPDATE OF organizations SKIP LOCKED
 
--- name: without_subscription
--- One page of the organizations, and those on it that have no running subscription and yet not the
--- row that goes with none.
+-- name: suspect_rows
+-- One page of the organizations, and those on it whose row is missing, shows a plan that its
+-- subscription does not have, or shows anything but free without a subscription.
 WITH page AS (
     SELECT id, stripe_customer_id FROM {schema}.organizations
     WHERE id > %(after)s ORDER BY id LIMIT %(limit)s
@@ -36,15 +36,15 @@ SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last,
     SELECT page.id FROM page
     LEFT JOIN {schema}.plan_entitlements e ON e.organization_id = page.id
     CROSS JOIN LATERAL (
-        SELECT count(*) AS stored,
-               count(*) FILTER (WHERE stripe_status IN ('canceled', 'incomplete_expired')) AS ended
+        SELECT bool_or(id = e.subscription_id AND plan = e.plan) AS shows_its_plan,
+               bool_or(stripe_status IN ('canceled', 'incomplete_expired')) AS any_ended
         FROM {schema}.subscriptions WHERE customer_id = page.stripe_customer_id
     ) s
-    WHERE s.stored = s.ended
+    WHERE s.shows_its_plan IS NOT TRUE
       AND (e.plan, e.status, e.subscription_id, e.current_period_end, e.cancel_at_period_end,
            e.cancel_at, e.seats)
           IS DISTINCT FROM
-          ('free', CASE WHEN s.ended > 0 THEN 'canceled' ELSE 'active' END, NULL, NULL, false, NULL, 1)
+          ('free', CASE WHEN s.any_ended THEN 'canceled' ELSE 'active' END, NULL, NULL, false, NULL, 1)
     ORDER BY page.id
 ) AS suspects
 
@@ -52,7 +52,17 @@ SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last,
 DELETE FROM {schema}.pending_links WHERE organization_id = %(id)s RETURNING true
 
 -- name: delete
--- Its row and its grants go by cascade.
-WITH gone AS (DELETE FROM {schema}.organizations WHERE id = %(id)s RETURNING stripe_customer_id),
-     failures AS (DELETE FROM {schema}.failed_events WHERE customer_id IN (TABLE gone))
+-- Its row and its grants go by cascade. Its failed events go because they hold personal data, so
+-- the sweep has to ask Stripe for what they would have changed.
+WITH gone AS (
+    DELETE FROM {schema}.organizations WHERE id = %(id)s RETURNING stripe_customer_id
+), failures AS (
+    DELETE FROM {schema}.failed_events WHERE customer_id IN (TABLE gone) RETURNING customer_id
+), marked AS (
+    UPDATE {schema}.subscriptions SET unconfirmed_since = coalesce(unconfirmed_since, now())
+    WHERE customer_id IN (TABLE failures) AND NOT %(with_subscriptions)s
+      AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+), payments AS (
+    DELETE FROM {schema}.failed_payments WHERE customer_id IN (TABLE gone) AND %(with_subscriptions)s
+)
 DELETE FROM {schema}.subscriptions WHERE customer_id IN (TABLE gone) AND %(with_subscriptions)s

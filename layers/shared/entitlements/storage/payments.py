@@ -17,6 +17,7 @@ class Recorded(NamedTuple):
 
 
 def record(db: Database, event: Event, subscription_id: str, customer_id: str) -> Recorded:
+    db.wake()
     (row,) = db.rows(
         SQL["record"],
         event_id=event.id,

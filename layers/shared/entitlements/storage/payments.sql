@@ -29,7 +29,11 @@ ORDER BY p.failed_at, p.event_id
 LIMIT 1000
 
 -- name: dismiss
-DELETE FROM {schema}.failed_payments WHERE event_id = %(event_id)s RETURNING true
+-- One failure can come as two events, a snapshot and a thin one.
+DELETE FROM {schema}.failed_payments
+WHERE subscription_id
+    = (SELECT subscription_id FROM {schema}.failed_payments WHERE event_id = %(event_id)s)
+RETURNING true
 
 -- name: forget_ended
 DELETE FROM {schema}.failed_payments p USING {schema}.subscriptions s

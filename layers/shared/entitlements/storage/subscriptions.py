@@ -1,6 +1,7 @@
 """Questions about the stored subscriptions as a whole."""
 
 from entitlements.core.projection import PlanMatch
+from entitlements.core.shapes import Subscription
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
@@ -11,6 +12,11 @@ SQL = queries_beside(__file__)
 def latest_revision(db: Database) -> int:
     """Read before a fetch: a record with a higher revision was written after the fetch began."""
     return int(db.read(SQL["latest_revision"])[0]["last_value"])
+
+
+def stored_state(db: Database, subscription_id: str) -> Subscription | None:
+    rows = db.read(SQL["stored_state"], id=subscription_id)
+    return Subscription.model_validate(rows[0]["state"]) if rows else None
 
 
 def save_match(db: Database, subscription_id: str, match: PlanMatch) -> None:

@@ -1,6 +1,9 @@
 -- name: latest_revision
 SELECT last_value FROM {schema}.subscription_revisions
 
+-- name: stored_state
+SELECT sightings -> -1 -> 'subscription' AS state FROM {schema}.subscriptions WHERE id = %(id)s
+
 -- name: save_match
 UPDATE {schema}.subscriptions SET plan = %(plan)s, price_id = %(price_id)s, lookup_key = %(lookup_key)s
 WHERE id = %(id)s
@@ -32,8 +35,12 @@ LIMIT 100
 SELECT id FROM {schema}.subscriptions WHERE id = ANY (%(ids)s::text[]) AND price_id = %(price_id)s
 
 -- name: unconfirmed_backlog
-SELECT count(*), coalesce(date_part('epoch', now() - min(unconfirmed_since)), 0)::bigint AS age
-FROM {schema}.subscriptions WHERE unconfirmed_since IS NOT NULL
+-- The age is that of linked customers' subscriptions, because the others affect no row.
+SELECT count(*), coalesce(
+    date_part('epoch', now() - min(unconfirmed_since) FILTER (WHERE o.id IS NOT NULL)), 0
+)::bigint AS age
+FROM {schema}.subscriptions LEFT JOIN {schema}.organizations o ON stripe_customer_id = customer_id
+WHERE unconfirmed_since IS NOT NULL
 
 -- name: running_except
 SELECT s.id AS subscription_id, s.customer_id, o.id AS organization_id, s.stripe_status

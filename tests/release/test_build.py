@@ -1,0 +1,27 @@
+"""What `sam build` refuses, and what it notices."""
+
+import pytest
+
+from tests.support.builds import buildable_copy, sam_build
+
+pytestmark = pytest.mark.release
+
+
+def test_a_mistake_in_the_catalog_or_a_ca_file_fails_the_build(tmp_path):
+    source = buildable_copy(tmp_path)
+    (source / "layers/shared/rds.pem").write_text("<html>Not found</html>")
+    with pytest.raises(AssertionError, match=r"rds\.pem: holds no certificate"):
+        sam_build(source)
+    catalog = source / "layers/shared/entitlements/catalog.toml"
+    catalog.write_text('[plans.free]\n[plans.pro]\nlookup_key = ["pro"]\n')
+    with pytest.raises(AssertionError, match=r"catalog\.toml: line 3: plans\.pro\.lookup_key: no"):
+        sam_build(source)
+
+
+def test_a_cached_build_has_a_new_migration(tmp_path):
+    source = buildable_copy(tmp_path)
+    sam_build(source, "--cached")
+    (source / "schema/0099_new.sql").write_text("SELECT")
+    package = sam_build(source, "--cached") / "SharedLayer/python/entitlements"
+    assert (package / "schema/0099_new.sql").exists()
+    assert not (package / "database-ca.pem").exists()
