@@ -21,3 +21,5 @@ skip-check:
   - CKV_AWS_161
   # CloudWatch cannot publish to a topic under AWS's own SNS key, and alarms hold only metric names.
   - CKV_AWS_26
+  # Storage is encrypted. The property is left out only for a restore, which inherits it.
+  - CKV_AWS_16
