@@ -7,7 +7,7 @@ Parameters:
     Type: String
     AllowedValues: [small, dev, prod]
     Default: dev
-    Description: Of the stack's own database. small has no proxy, dev has one, and prod runs in two zones.
+    Description: Of the stack's own database. dev has a proxy, and prod runs in two zones. small has no proxy, and needs RDS's CA bundle in layers/shared.
   StripeLivemode:
     Type: String
     AllowedValues: ["false", "true"]
@@ -116,6 +116,8 @@ Rules:
     Assertions:
       - Assert: !Equals [!Ref DatabaseSecurityGroupId, ""]
         AssertDescription: DatabaseSecurityGroupId needs VpcId and SubnetIds.
+      - Assert: !Equals [!Ref SubnetIds, ""]
+        AssertDescription: SubnetIds needs VpcId.
   ExistingDatabase:
     RuleCondition: !Not [!Equals [!Ref DatabaseHost, ""]]
     Assertions:
@@ -131,6 +133,8 @@ Rules:
           - !Equals [!Ref DatabaseSecurityGroupId, ""]
           - !Equals [!Ref DatabaseUserSuffix, ""]
           - !Equals [!Ref DatabaseLogins, per-function]
+          - !Equals [!Ref DatabaseName, postgres]
+          - !Equals [!Ref DatabaseSchema, entitlements]
         AssertDescription: The settings of an existing database need DatabaseHost.
 
 Conditions:
@@ -169,7 +173,7 @@ Globals:
         DATABASE_SCHEMA: !If [OwnDatabase, public, !Ref DatabaseSchema]
         # RDS Proxy keeps prepared statements. An existing database's pooler may not.
         DATABASE_PREPARE: !If [OwnDatabase, "true", "false"]
-        DATABASE_CA_FILE: "" # the public roots, and any .pem file in layers/shared
+        DATABASE_CA_FILE: "" # the public roots, and any CA file in layers/shared
         DATABASE_URL: ""
 
 Resources:
@@ -325,7 +329,7 @@ Resources:
       Release: !Ref SharedLayer
       Database: !GetAtt Database.Outputs.Host
       Instance: !GetAtt Database.Outputs.InstanceId
-      Settings: !Sub ${Size} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader}
+      Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader}
       HasProxy: !If [HasProxy, "true", "false"]
 
   # The database is made without deletion protection, so that a failed first deploy can remove it.
@@ -377,6 +381,9 @@ Resources:
                 - !GetAtt Database.Outputs.RegisterLogin
                 - !GetAtt Database.Outputs.AdminLogin
                 - !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, !Ref AWS::NoValue]
+            - Effect: Allow # to tell a rollback from an update
+              Action: cloudformation:DescribeStacks
+              Resource: !Ref AWS::StackId
         - !If
           - OwnDatabase
           - Statement:

@@ -162,7 +162,7 @@ def audit(sql):
 def snapshot(sql):
     """Every row that a change could touch, to show that none did."""
     tables = ("organizations", "plan_entitlements", "subscriptions", "audit_logs", "grants")
-    tables += ("processed_events",)
+    tables += ("processed_events", "overrides")
     return lambda: {name: sql(f"SELECT t::text FROM {name} t ORDER BY 1") for name in tables}
 
 

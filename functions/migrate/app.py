@@ -29,7 +29,7 @@ def lambda_handler(event: dict[str, Any], context: Any) -> dict[str, Any]:
     worker.start()
     worker.join(max(1, deadline - time.monotonic()))
     answer = dict(result)
-    if _is_rollback(event) or event["RequestType"] == "Delete":  # or the stack would be stuck
+    if answer["Status"] == "FAILED" and _must_not_fail(event):
         answer["Status"] = "SUCCESS"
     print(json.dumps({"request_type": event["RequestType"], **answer}))
     _answer(event, answer)
@@ -57,21 +57,31 @@ def _is_worth_retrying(properties: dict[str, str], error: Exception, attempt: in
         and properties.get("HasProxy") != "false"
     ):
         return True  # a new proxy takes minutes to reach its database
-    may_pass = getattr(error, "is_transient", False) or "ProtectInstance" in properties
+    may_pass = getattr(error, "is_transient", False) or type(error).__module__.startswith(
+        "botocore"
+    )
     return may_pass and attempt < ATTEMPTS
 
 
 def _do(event: dict[str, Any]) -> str:
-    if instance := event["ResourceProperties"].get("ProtectInstance"):
-        import boto3
-
-        boto3.client("rds").modify_db_instance(
-            DBInstanceIdentifier=instance, DeletionProtection=True
-        )
+    properties = event["ResourceProperties"]
+    if "ProtectInstance" in properties:
+        _protect(properties["ProtectInstance"])
         return "The database is protected from deletion."
-    # The newer schema stays after a rollback, and so do the rights that it needs.
-    applied = _migrate(with_roles=not _is_rollback(event))["applied"]
-    return f"Applied {len(applied)} migrations."
+    # The update can have lifted the database's protection, and may yet fail before its last step.
+    if event["RequestType"] == "Update" and properties.get("Instance", "none") != "none":
+        _protect(properties["Instance"])
+    return f"Applied {len(_migrate()['applied'])} migrations."
+
+
+def _protect(instance: str) -> None:
+    _aws("rds").modify_db_instance(DBInstanceIdentifier=instance, DeletionProtection=True)
+
+
+def _aws(service: Any) -> Any:
+    from entitlements.aws import aws_client
+
+    return aws_client(service)
 
 
 def _undo(event: dict[str, Any]) -> str:
@@ -91,21 +101,27 @@ def _undo(event: dict[str, Any]) -> str:
 def _reason(error: Exception) -> str:
     """For the operator who deploys. libpq's words say which host, login or certificate failed."""
     reason = f"{type(error).__name__}: {error}"
-    if getattr(error, "code", None) == "database_unavailable":
-        reason += f" {error.__cause__}"
+    if getattr(error, "code", None) in ("database_unavailable", "database_error"):
+        reason += f" {_postgres_words(error)}"
         if "certificate" in reason:
             reason += " Put the CA's .pem file into layers/shared/, and build again."
     return reason[:1000]
 
 
-def _migrate(*, with_roles: bool = True) -> dict[str, Any]:
+def _postgres_words(error: Exception) -> str:
+    """Without the statement's text, which can hold a password."""
+    diagnosis = getattr(error.__cause__, "diag", None)
+    return str(getattr(diagnosis, "message_primary", None) or error.__cause__)
+
+
+def _migrate() -> dict[str, Any]:
     from entitlements.operations.migrate import migrate, provision_roles
     from entitlements.runtime import Runtime
 
     runtime = Runtime()
     try:
         report = migrate(runtime)
-        if with_roles and not runtime.settings.get("DATABASE_URL"):
+        if not runtime.settings.get("DATABASE_URL"):
             provision_roles(runtime)
     except Exception as error:
         runtime.report(error)
@@ -113,14 +129,21 @@ def _migrate(*, with_roles: bool = True) -> dict[str, Any]:
     return report
 
 
-def _is_rollback(event: dict[str, Any]) -> bool:
-    """A rollback looks like any update, except that the layer's version number goes down."""
+def _must_not_fail(event: dict[str, Any]) -> bool:
+    """A failure during a delete or a rollback would leave the stack stuck."""
+    if event["RequestType"] != "Update":
+        return bool(event["RequestType"] == "Delete")
+    # A rollback looks like any update, except that the layer's version may go down.
     with suppress(KeyError, ValueError):
         new, old = (
             int(event[properties]["Release"].rpartition(":")[2])
             for properties in ("ResourceProperties", "OldResourceProperties")
         )
-        return new < old
+        if new != old:
+            return new < old
+    with suppress(Exception):  # CloudFormation must get its answer whatever happens here
+        (stack,) = _aws("cloudformation").describe_stacks(StackName=event["StackId"])["Stacks"]
+        return "ROLLBACK" in stack["StackStatus"]
     return False
 
 

@@ -4,7 +4,6 @@
 # make it see theirs too.
 
 LAYER := $(ARTIFACTS_DIR)/python
-CA_FILES := $(wildcard layers/shared/*.pem)
 UV := .tools/bin/uv
 export UV_SYSTEM_CERTS ?= 1
 
@@ -13,7 +12,7 @@ export UV_SYSTEM_CERTS ?= 1
 build-SharedLayer:
 	$(MAKE) --no-print-directory $(UV)
 	$(UV) run --quiet --isolated --frozen --no-dev --python python3.13 \
-		layers/shared/check_inputs.py layers/shared/entitlements/catalog.toml $(CA_FILES)
+		layers/shared/check_inputs.py "$(ARTIFACTS_DIR)/own-ca.pem"
 	$(UV) export --quiet --frozen --no-dev --extra service --no-emit-project --python python3.13 \
 		--output-file "$(ARTIFACTS_DIR)/requirements.txt" > /dev/null
 	set -e; for arch in x86_64 aarch64; do \
@@ -27,9 +26,11 @@ build-SharedLayer:
 	rm -rf "$(ARTIFACTS_DIR)/requirements.txt" "$(LAYER)/bin" "$(LAYER)/.lock"
 	cp -R layers/shared/entitlements "$(LAYER)"
 	cp -R schema "$(LAYER)/entitlements"
-ifneq ($(CA_FILES),)
-	awk 1 "$(LAYER)/certifi/cacert.pem" $(CA_FILES) > "$(LAYER)/entitlements/database-ca.pem"
-endif
+	if [ -s "$(ARTIFACTS_DIR)/own-ca.pem" ]; then \
+		awk 1 "$(LAYER)/certifi/cacert.pem" "$(ARTIFACTS_DIR)/own-ca.pem" \
+			> "$(LAYER)/entitlements/database-ca.pem"; \
+	fi
+	rm "$(ARTIFACTS_DIR)/own-ca.pem"
 	find "$(LAYER)" -name __pycache__ -prune -exec rm -rf {} +
 	# /opt is read-only, so Lambda would compile at every cold start. Unchecked, because the zip
 	# resets the dates that a normal .pyc is checked against.

@@ -13,7 +13,11 @@ from tests.support.stripe_events import sub, updated
 from tests.support.template import template
 
 # griffe reports any change to a constant. These only gained members, which breaks no caller.
-WIDENED = {"entitlements.core.admin_requests.AdminRequest", "entitlements.handlers.HANDLERS"}
+WIDENED = {
+    "entitlements.core.audit.Cause",
+    "entitlements.core.admin_requests.AdminRequest",
+    "entitlements.handlers.HANDLERS",
+}
 
 LIST_THE_COMMAND_LINE = """
 import json, typer

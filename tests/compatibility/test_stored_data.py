@@ -1,21 +1,28 @@
 """The released code and today's code take turns on one database: an upgrade, then a rollback."""
 
+import time
 from random import Random
 
 import pytest
 
 from entitlements.errors import MigrationError
+from entitlements.operations.migrate import migrate
 from entitlements_tools.histories.generate import START, generate
 from entitlements_tools.histories.playback import Playback
 from entitlements_tools.histories.trial import chain_is_unbroken, is_right
+from entitlements_tools.local.stack import Stack
 from tests.support.races import race
 from tests.support.released import released_stack
 from tests.support.stripe_events import (
     CUSTOMER,
+    DAY,
+    FULL_CATALOG,
     ORG,
     T0,
     checkout,
     deleted,
+    iso,
+    item,
     outcomes,
     row,
     sub,
@@ -31,8 +38,10 @@ def database_url(postgres, new_database):
 
 
 @pytest.fixture
-def today(make_stack, aws):
-    return make_stack(EVENT_BUS_NAME="default")
+def today(make_stack, aws, released_tree):
+    """With the catalog that the release shipped."""
+    catalog = released_tree / "layers/shared/entitlements/catalog.toml"
+    return make_stack(EVENT_BUS_NAME="default", CATALOG_PATH=str(catalog))
 
 
 @pytest.fixture
@@ -43,13 +52,13 @@ def released(released_tree, today):
         yield stack
 
 
-def holds(new, old):
-    """Whether `new` says all that `old` says. It may have more fields."""
+def within(new, old):
+    """What `new` says about the things that `old` speaks of. It may have more fields."""
     if isinstance(old, dict):
-        return all(key in new and holds(new[key], value) for key, value in old.items())
-    if isinstance(old, list):
-        return len(new) == len(old) and all(map(holds, new, old))
-    return new == old
+        return {key: within(new[key], value) for key, value in old.items()}
+    if isinstance(old, list) and len(new) == len(old):
+        return list(map(within, new, old))
+    return new
 
 
 def histories(stack, count):
@@ -114,7 +123,7 @@ def test_todays_code_migrates_what_the_release_stored_and_gives_the_same_answers
 
     before = answers(released)
     today.admin("migrate")
-    assert holds(answers(today), before)
+    assert within(answers(today), before) == before
     assert answers(released) == before
 
     tie_up_loose_ends(today, events, sql)
@@ -129,7 +138,8 @@ def test_the_release_works_after_a_rollback_and_todays_code_recovers_from_it(rel
 
     assert released.admin("migrate")["applied"] == []
     for playback in playbacks:
-        assert holds(today.read(playback.organization_id), released.read(playback.organization_id))
+        answer = released.read(playback.organization_id)
+        assert within(today.read(playback.organization_id), answer) == answer
     deliver_steps(released, playbacks, 3)
     today.stripe.frozen_at = START  # each history has its own clock, and none is behind this
     released.admin("sweep")
@@ -179,3 +189,53 @@ def test_tables_that_the_release_put_on_another_search_path_are_not_left_behind(
     told = make_stack(DATABASE_SCHEMA="entitlements")
     told.admin("migrate")
     assert row(told, "plan") == "free"
+
+
+def test_stored_rows_get_their_add_ons_and_clocks_without_a_call_to_stripe(
+    released, today, tmp_path, audit
+):
+    now = int(time.time())
+    items = [item("pro", 3), item("storage", 2)]
+    late = sub("past_due", id="sub_B", customer="cus_2")
+    paused = sub(id="sub_C", customer="cus_3", pause_collection={"behavior": "void"})
+    for number in (1, 2, 3):
+        released.register(f"org_{number}", f"cus_{number}")
+    released.deliver(today.stripe.put(sub(items=items), T0))
+    released.deliver(updated(late, now - 20 * DAY, was=late | {"status": "active"}))
+    released.deliver(today.stripe.put(paused, T0))
+    today.stripe.put(late, T0)
+
+    (tmp_path / "catalog.toml").write_text(FULL_CATALOG)
+    today.environ["CATALOG_PATH"] = str(tmp_path / "catalog.toml")
+    migrate(today.runtime())  # as a deploy does
+    assert [row(today, "effective_plan", org=f"org_{n}") for n in (1, 2, 3)] == ["pro"] * 3
+    today.admin("sweep")
+    assert (row(today, "addons"), list(today.stripe.calls)) == ({"storage": 2}, [])
+    assert row(today, "effective_plan", "past_due_since", org="org_2") == (
+        "free",
+        iso(now - 20 * DAY),
+    )
+    assert "billing.addons.updated" in [entry["action"] for entry in audit()]
+
+    assert not row(today, "collection_paused", org="org_3")  # the release did not store it
+    today.admin("reconcile")
+    assert row(today, "collection_paused", org="org_3")
+
+
+def test_what_the_release_writes_after_a_rollback_leaves_no_add_on_or_clock_behind(
+    released, today, tmp_path
+):
+    (tmp_path / "catalog.toml").write_text(FULL_CATALOG)
+    modern = Stack(today.environ | {"CATALOG_PATH": str(tmp_path / "catalog.toml")})
+    modern.admin("migrate")
+    modern.register(ORG, CUSTOMER)
+    now, addon = int(time.time()), sub(id="sub_B", plan="storage")
+    outcomes(modern, updated(addon), updated(sub("past_due"), now - 20 * DAY, was=sub()))
+    assert row(modern, "effective_plan", "addons") == ("free", {"storage": 1})
+
+    outcomes(released, deleted(addon, T0 + 1), updated(sub(), now - 2 * DAY))
+    outcomes(released, updated(sub("past_due"), now - DAY, was=sub()))
+    assert row(modern, "effective_plan", "addons") == ("pro", {})
+    modern.admin("sweep")
+    assert row(modern, "effective_plan", "past_due_since") == ("pro", iso(now - DAY))
+    modern.stop()

@@ -121,3 +121,23 @@ def test_a_terminal_does_not_echo_the_keys(stored):
     assert process.wait(60) == 0
     os.close(terminal)
     assert (b"_test_" in shown, stored()[0]) == (False, READ_KEY)
+
+
+def test_keys_that_were_swapped_are_not_stored(stored, stack):
+    stack.stripe.before_answer = lambda: (
+        403 if request.method == "POST" and READ_KEY in request.headers["Authorization"] else None
+    )
+    assert (connect(SETUP_KEY, READ_KEY)[0], stored()) == (1, (None, None))
+
+
+def test_a_run_that_lost_a_new_endpoints_secret_asks_for_it_and_keeps_the_others(
+    stored, stack, aws
+):
+    aws("secretsmanager").put_secret_value(
+        SecretId="StripeSigningSecretArn", SecretString="whsec_a"
+    )
+    stack.stripe.before_answer = lambda: 400 if request.method == "POST" else None
+    assert connect(READ_KEY, SETUP_KEY)[0] == 1  # the endpoint was made, but its answer is lost
+    stack.stripe.before_answer = lambda: None
+    assert "needs the signing secret" in connect(READ_KEY, SETUP_KEY)[1]
+    assert (connect(READ_KEY, SETUP_KEY, "whsec_b")[0], stored()[1]) == (0, "whsec_a,whsec_b")

@@ -5,11 +5,15 @@ import re
 import shlex
 import shutil
 import subprocess
+from itertools import pairwise
 
 import pytest
+from typer.testing import CliRunner
 
 from entitlements.core.catalog import parse_catalog
 from entitlements.handlers import HANDLERS
+from entitlements_tools.cli.app import app
+from entitlements_tools.simulator import objects
 from tests.support.command import ROOT, dev
 from tests.support.stripe_events import sub, updated
 
@@ -101,3 +105,25 @@ def test_the_sandbox_walk_keeps_the_read_only_key_from_stripes_cli(tmp_path):
     (listen,) = (call for call in calls if "--forward-to" in call)
     assert set(listen[listen.index("--events") + 1].split(",")) <= HANDLERS.keys()
     assert any("transfer_lookup_key=true" in call for call in calls)
+
+
+MODELS = re.split(r"(?m)^## ", (ROOT / "docs/modelling-plans.md").read_text())[1:-1]
+
+
+@pytest.mark.parametrize("section", MODELS, ids=lambda text: text.partition("\n")[0])
+def test_each_way_to_model_plans_works(stack, url, use_catalog, section):
+    use_catalog(re.search(r"(?s)```toml\n(.*?)```", section)[1])
+    free = stack.register("acme", "cus_acme")["limits"]
+    if claim := re.search(r"Buying (.*) gives `(\w+)` = (\d+)", section):
+        bought = re.findall(r"`(\w+)` \S (\d+)", claim[1])
+        items = [objects.item(objects.price(key), int(count), 0) for key, count in bought]
+        stack.deliver(updated(sub(customer="cus_acme", items=items)))
+        assert stack.read("acme")["limits"][claim[2]] == int(claim[3])
+        return
+    answers = []
+    for line in re.findall(r"(?m)^entitlements (.*)", section):
+        done = CliRunner().invoke(app, [*shlex.split(line), "--port", url.rpartition(":")[2]])
+        assert done.exit_code == 0, done.exception
+        answers.append(stack.read("acme"))
+    assert answers[0]["on_hold"] or answers[0]["limits"] != free
+    assert all(one != other for one, other in pairwise(answers))

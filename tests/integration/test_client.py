@@ -3,6 +3,7 @@
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import pytest
@@ -15,7 +16,8 @@ from entitlements.client import (
     InvalidRequest,
     ServiceUnavailable,
 )
-from tests.support.stripe_events import CUSTOMER, ORG, PERIOD_END, sub, updated
+from tests.support.races import eventually
+from tests.support.stripe_events import CUSTOMER, FULL_CATALOG, ORG, PERIOD_END, sub, updated
 
 
 @pytest.fixture
@@ -213,3 +215,42 @@ def test_a_batch_whose_answer_is_over_lambdas_limit_is_split(url, sql, reads, us
     client, ids = EntitlementsClient(endpoint_url=url, ttl=0), [f"n{n}" for n in range(1, 1001)]
     assert (list(client.get_many(ids).entitlements), reads.count) == (ids, 3)
     assert (len(client.get_many(ids).entitlements), reads.count) == (1000, 5)
+
+
+def test_require_names_what_has_the_feature_and_refuses_a_misspelt_one(stack, url, use_catalog):
+    use_catalog(FULL_CATALOG)
+    stack.deliver(updated(sub()))
+    client = EntitlementsClient(endpoint_url=url)
+    assert client.require(ORG, "export").plan == "pro"
+    for feature, plans, addons in (("sso", ["team"], []), ("phone", [], ["support"])):
+        with pytest.raises(module.NotEntitled, match=(plans + addons)[0]) as refused:
+            client.require(ORG, feature)
+        assert (refused.value.plans, refused.value.addons) == (plans, addons)
+    assert not client.get(ORG).allows("sos")
+    with pytest.raises(module.UnknownFeature, match="export, phone, sso"):
+        client.require(ORG, "sos")
+
+
+def test_the_catalog_is_cached_like_an_answer(url, clock, reads):
+    client = EntitlementsClient(endpoint_url=url, ttl=10, stale_for=60)
+    client.catalog().plans.clear()
+    assert [plan.name for plan in client.catalog().plans] == ["free", "pro", "team"]
+    assert (client.catalog().plans[-1].unlimited, reads.count) == (["dashboards"], 1)
+    reads.then = lambda answer: 1 / 0
+    clock.now += 69
+    assert ([len(client.catalog().addons) for _ in range(2)], reads.count) == ([1, 1], 2)
+    clock.now += 1
+    with pytest.raises(ServiceUnavailable):
+        client.catalog()
+
+
+def test_no_answer_is_served_past_valid_until_unless_the_service_is_down(stack, url, reads):
+    expires_at = datetime.now(UTC) + timedelta(seconds=1.5)
+    grant = {"plan": "team", "reason": "r", "actor": "a", "expires_at": expires_at.isoformat()}
+    stack.admin("grant", organization_id=ORG, **grant)
+    client, during_an_outage = (EntitlementsClient(endpoint_url=url, ttl=600) for _ in range(2))
+    assert client.get(ORG).valid_until == during_an_outage.get(ORG).valid_until == expires_at
+    eventually(lambda: datetime.now(UTC) >= expires_at)
+    assert not client.get(ORG).allows("sso")
+    reads.then = lambda answer: 1 / 0
+    assert during_an_outage.get(ORG).allows("sso")

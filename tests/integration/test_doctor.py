@@ -3,7 +3,15 @@ from flask import request
 
 from entitlements.handlers import HANDLERS
 from entitlements_tools.simulator import objects
-from tests.support.stripe_events import PERIOD_END, SMALL_CATALOG, T0, outcomes, sub, updated
+from tests.support.stripe_events import (
+    FULL_CATALOG,
+    PERIOD_END,
+    SMALL_CATALOG,
+    T0,
+    outcomes,
+    sub,
+    updated,
+)
 
 
 @pytest.fixture
@@ -133,3 +141,32 @@ def test_a_price_that_lost_its_lookup_key_is_named_also_while_it_is_active(stack
     stack.stripe.prices.append(old := objects.price(None, "price_old"))
     stack.stripe.put(sub(items=[objects.item(old, 1, PERIOD_END)]), T0)
     assert "problem catalog: The price price_old" in complaints(stack)
+
+
+def test_it_checks_add_ons_and_leaves_ignored_prices_alone(stack, endpoint, use_catalog):
+    use_catalog(FULL_CATALOG)
+    stack.stripe.sell(stack.catalog)
+    assert complaints(stack) == ""
+    stack.stripe.prices = [p for p in stack.stripe.prices if p["lookup_key"] != "storage_monthly"]
+    assert complaints(stack).startswith("problem catalog: addons.storage.lookup_keys has")
+
+
+@pytest.mark.parametrize(
+    ("was", "instead", "warning"),
+    [
+        ("projects = 20", "projects = -1", "plans.pro.limits.projects is negative"),
+        ("projects = 1, seats = 1", "projects = 1", "The limit 'seats' is left out of: free"),
+        ('lookup_keys = ["team_monthly"]', "", "plans.team has subscribers but no prices"),
+        (
+            "[addons.support]",
+            '[addons.support]\nprices = ["prod_1"]',
+            "addons.support.prices has 'prod_1'",
+        ),
+    ],
+)
+def test_it_warns_of_a_catalog_that_loads_but_looks_wrong(
+    stack, endpoint, use_catalog, was, instead, warning
+):
+    stack.deliver(updated(sub(plan="team")))
+    use_catalog(FULL_CATALOG.replace(was, instead))
+    assert f"warning plans: {warning}" in complaints(stack)

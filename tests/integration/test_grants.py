@@ -17,7 +17,11 @@ def test_a_grant_is_laid_over_the_row_and_audited(stack, grant, sql, audit):
     stored = sql("SELECT * FROM plan_entitlements")
     made = grant(expires_at="2099-01-01T05:30:00+05:30")
     assert (made["expires_at"], made["running"]) == ("2099-01-01T00:00:00Z", True)
-    assert row(stack, "plan", "effective_plan", "limits") == ("free", "team", {"projects": 200})
+    assert row(stack, "plan", "effective_plan", "limits") == (
+        "free",
+        "team",
+        {"projects": 200, "seats": 1, "dashboards": 2**53 - 1},
+    )
     assert sql("SELECT * FROM plan_entitlements") == stored
     assert "A grant raises it" in stack.admin("explain", organization_id=ORG)["summary"]
 

@@ -37,8 +37,9 @@ def test_features_and_limits_are_the_effective_plans(
     stack, status, access, effective, features, projects
 ):
     stack.deliver(updated(sub(status)))
-    found = row(stack, "plan", "has_active_access", "effective_plan", "features", "limits")
-    assert found == ("pro", access, effective, features, {"projects": projects})
+    found = row(stack, "plan", "has_active_access", "effective_plan", "features")
+    assert found == ("pro", access, effective, features)
+    assert row(stack, "limits")["projects"] == projects
 
 
 def test_answers_fit_the_published_schemas_and_the_clients_model(stack):
@@ -125,3 +126,11 @@ def test_a_warm_function_survives_a_migration_that_adds_a_column(stack, sql):
         f"CREATE OR REPLACE VIEW entitlement_answers AS SELECT *, 1 AS new FROM ({view['query']}) v"
     )
     assert (stack.read(ORG), stack.functions["read"]({"organization_ids": [ORG]})) == before
+
+
+def test_the_catalog_needs_no_database(make_stack):
+    read = make_stack(DATABASE_URL="postgresql://127.0.0.1:1/none").functions["read"]
+    validator("catalog-answer").validate(found := read({"catalog": True}))
+    assert [plan["name"] for plan in found["plans"]] == ["free", "pro", "team"]
+    with pytest.raises(InvalidRequest, match=r"^catalog: "):
+        read({"catalog": False})

@@ -19,8 +19,9 @@ from tests.support.stripe_events import (
 def test_it_is_idempotent_and_the_customer_may_come_later(stack, audit):
     first = stack.register("org_2")
     assert (first["plan"], first["status"], first["has_active_access"]) == ("free", "active", True)
-    assert stack.register("org_2", "cus_2") == stack.register("org_2") == first
-    assert stack.read("org_2") == first
+    linked = first | {"stripe_customer_id": "cus_2"}
+    assert stack.register("org_2", "cus_2") == stack.register("org_2") == linked
+    assert stack.read("org_2") == linked
     assert not audit()
     assert outcomes(stack, updated(sub(customer="cus_2"))) == ["applied"]
 

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from entitlements import writer
-from entitlements.core import projection
+from entitlements.core import records
 from entitlements.errors import DatabaseUnavailable
 from entitlements.storage import database
 from entitlements_tools.histories.trial import chain_is_unbroken
@@ -110,15 +110,15 @@ def test_ended_subscriptions_are_not_loaded_and_each_other_one_is_projected_once
 ):
     outcomes(stack, updated(sub()), updated(sub(id="sub_B")))
     outcomes(stack, *(deleted(sub(id=f"sub_old{n}")) for n in range(50)))
-    projected, plan_item, answers = [], projection.plan_item, []
+    projected, project, answers = [], records.project, []
     monkeypatch.setattr(
-        projection, "plan_item", lambda s, *more: projected.append(s.id) or plan_item(s, *more)
+        records, "project", lambda s, *more: projected.append(s.id) or project(s, *more)
     )
     with relay_to(database_url) as relay:
         relay.on_answer = lambda data: answers.append(data) or data
-        make_stack(DATABASE_URL=relay.url).deliver(updated(sub(seats=2), T0 + 1))
+        make_stack(DATABASE_URL=relay.url).deliver(updated(sub(id="sub_B", seats=2), T0 + 1))
     assert sorted(projected) == ["sub_A", "sub_B"]
-    assert [id in b"".join(answers) for id in (b"sub_B", b"sub_old")] == [True, False]
+    assert [id in b"".join(answers) for id in (b"sub_A", b"sub_old")] == [True, False]
 
 
 def test_a_read_from_a_silent_database_waits_once(stack, make_stack, database_url, monkeypatch):

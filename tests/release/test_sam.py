@@ -35,7 +35,7 @@ AUTHORITY = trustme.CA()  # a team's own, which signs its database's certificate
 @pytest.fixture(scope="module")
 def build(tmp_path_factory):
     source = buildable_copy(tmp_path_factory.mktemp("checkout"))
-    AUTHORITY.cert_pem.write_to_path(source / "layers/shared/team.pem")
+    AUTHORITY.cert_pem.write_to_path(source / "layers/shared/team (1).crt")
     return sam_build(source)
 
 

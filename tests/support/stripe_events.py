@@ -6,6 +6,7 @@ from entitlements_tools.simulator import objects
 
 ORG, CUSTOMER, SECRET = "org_1", "cus_1", "whsec_tests_9f3k"
 T0 = 1_790_000_000
+DAY = 86_400
 PERIOD_END = T0 + objects.MONTH
 
 SMALL_CATALOG = """
@@ -16,6 +17,38 @@ lookup_keys = ["pro_monthly"]
 lookup_keys = ["team_monthly"]
 """
 WITH_GOLD = SMALL_CATALOG + '[plans.gold]\nlookup_keys = ["gold_monthly"]\n'
+FULL_CATALOG = """
+[access]
+past_due_grace_days = 7
+paused_collection = "end"
+
+[plans.free]
+limits = { projects = 1, seats = 1 }
+
+[plans.pro]
+lookup_keys = ["pro_monthly", "pro_user_monthly"]
+features = ["export"]
+limits = { projects = 20 }
+per_unit = { seats = 1 }
+
+[plans.team]
+lookup_keys = ["team_monthly"]
+features = ["export", "sso"]
+limits = { projects = "unlimited" }
+per_unit = { seats = 1 }
+
+[addons.storage]
+lookup_keys = ["storage_monthly"]
+per_unit = { projects = 10 }
+
+[addons.support]
+lookup_keys = ["support_monthly"]
+features = ["phone"]
+limits = { seats = 2 }
+
+[ignore]
+products = ["prod_sim_consulting_monthly"]
+"""
 
 
 def item(plan="pro", seats=1, period_end=PERIOD_END):

@@ -1,7 +1,9 @@
 """A walk through every action, and another application's tables to run it beside."""
 
+from entitlements_tools.simulator import objects
 from tests.support.stripe_events import ORG, T0, checkout, deleted, outcomes, row, sub, updated
 
+ADD_ON = objects.item(objects.price("extra_projects"), 1, T0)
 _THEIRS = """
 DO $$ BEGIN CREATE ROLE anon; EXCEPTION WHEN duplicate_object THEN END $$;
 CREATE TABLE public.organizations (id int);
@@ -59,6 +61,15 @@ def walk_every_query(stack):
     assert stack.admin("remove", organization_id="org_3", forget_subscriptions=True)["removed"]
     stack.admin("grant", organization_id=ORG, plan="team", reason="trial", actor="sales")
     assert len(stack.admin("revoke", organization_id=ORG)["revoked"]) == 1
+    usual = {"organization_id": ORG, "reason": "deal", "actor": "sales"}
+    stack.admin("override", **usual, limit="seats", value=5)
+    stack.admin("hold", **usual)
+    assert outcomes(stack, updated(sub(id="sub_D", customer="cus_2", items=[ADD_ON]))) == [
+        "applied"
+    ]
+    assert stack.admin("unhold", **usual)["lifted"]
+    assert stack.admin("clear_override", **usual, limit="seats")["cleared"]
+    assert row(stack, "addons") == {"extra_projects": 1}
 
     unpaid = checkout(stack, sub(id="sub_C", customer="cus_2"))
     unpaid = stack.stripe.thin(unpaid | {"type": "checkout.session.async_payment_failed"})

@@ -44,6 +44,19 @@ def test_it_reads_the_same_however_it_was_saved(raw):
             '[plans.free]\n[plans.a]\nprices = ["p"]\n[plans.b]\nprices = ["p"]',
             "line 5: 'p' is in both plans.a.prices and plans.b.prices",
         ),
+        ('[plans.free]\nlimits = { a = "infinite" }', 'line 2: plans.free.limits.a: .*"unlimited"'),
+        ("[plans.free]\nlimits = { a = true }", "line 2: plans.free.limits.a"),
+        ('[plans.free]\nper_unit = { a = "unlimited" }', "line 2: plans.free.per_unit.a"),
+        ("[plans.free]\n[access]\npast_due_grace_days = -1", "line 3: access.past_due_grace_days"),
+        ('[plans.free]\n[access]\npaused_collection = "stop"', "line 3: access.paused.*'end'"),
+        ('[plans.free]\n[ignore]\nfeatures = ["a"]', "line 3: ignore.features: no such key"),
+        ("[plans.free]\n[addons.free]", "line 2: addons.free: a plan has this name"),
+        ('[plans.free]\n[quotas]\ncalls = "month"', "line 3: quotas.calls: no plan"),
+        ('[plans.free]\n[plans.a]\nrenamed_from = ["free"]', "line 3: plans.a.renamed_from"),
+        (
+            '[plans.free]\n[addons.a]\nproducts = ["p"]\n[ignore]\nproducts = ["p"]',
+            "line 5: 'p' is in both addons.a.products and ignore.products",
+        ),
         ("[plans.pro]", r"\[plans.free\] is missing"),
         ("", r"\[plans.free\] is missing"),
         ("[plans.pro]\n[plans.free]", "must come first"),
@@ -58,3 +71,15 @@ def test_a_mistake_is_reported_with_its_file_and_place(text, place):
 def test_a_code_page_is_refused_not_guessed():
     with pytest.raises(ConfigurationError, match=r"plans.toml: line 2 .* UTF-8"):
         parse_catalog(("\n" + TEXT).encode("cp1252"), "plans.toml")
+
+
+def test_a_price_id_beats_a_lookup_key_beats_a_product_across_the_whole_catalog():
+    text = b"""
+        plans = { free = {}, pro = { products = ["prod"] } }
+        addons.extra.lookup_keys = ["key"]
+        ignore.prices = ["price"]
+    """
+    catalog = parse_catalog(text, "plans.toml")
+    prices = [("price", "key"), ("other", "key"), ("other", None)]
+    found = [str(catalog.entry_for(id, key, "prod")) for id, key in prices]
+    assert found == ["ignore", "addons.extra", "plans.pro"]

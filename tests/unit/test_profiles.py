@@ -113,6 +113,8 @@ def test_the_options():
         {"DatabaseHost": "db.example.com"},
         {"DatabaseOwnerSecretArn": EXISTING["DatabaseOwnerSecretArn"]},
         {"DatabaseLogins": "owner"},
+        {"DatabaseSchema": "mine"},
+        EXISTING | {"SubnetIds": GIVEN_VPC["SubnetIds"]},
         {"VpcId": GIVEN_VPC["VpcId"]},
         EXISTING | {"DatabaseSecurityGroupId": "sg-0123456a"},
         EXISTING | {"DatabaseSnapshot": "snapshot-1"},

@@ -9,20 +9,21 @@ from pydantic.json_schema import GenerateJsonSchema
 from pydantic_core import core_schema
 
 from entitlements.core.admin_requests import AdminRequest
-from entitlements.core.answers import Answer, BatchAnswer, EntitlementChanged
-from entitlements.core.read_request import READ_MANY, READ_ONE
+from entitlements.core.answers import Answer, BatchAnswer, CatalogAnswer, EntitlementChanged
+from entitlements.core.read_request import READ_CATALOG, READ_MANY, READ_ONE
 from entitlements.core.requests import Registration
 
 
 def schema_files() -> dict[str, str]:
     schemas = {
         "read-request": GenerateJsonSchema().generate(
-            core_schema.union_schema([READ_ONE, READ_MANY])
+            core_schema.union_schema([READ_ONE, READ_MANY, READ_CATALOG])
         ),
         "register-request": Registration.model_json_schema(),
         "admin-request": TypeAdapter(AdminRequest).json_schema(),
         "answer": Answer.model_json_schema(mode="serialization"),
         "batch-answer": BatchAnswer.model_json_schema(mode="serialization"),
+        "catalog-answer": CatalogAnswer.model_json_schema(mode="serialization"),
         "entitlement-changed": EntitlementChanged.model_json_schema(mode="serialization"),
     }
     dialect = {"$schema": GenerateJsonSchema.schema_dialect}

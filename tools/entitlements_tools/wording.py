@@ -2,16 +2,32 @@
 
 from typing import Any
 
+from entitlements.core.catalog_format import UNLIMITED
+
 
 def changes(audit_row: dict[str, Any]) -> list[tuple[str, Any, Any]]:
     """Each field that differs, with its value before and after."""
     payload = audit_row["payload"]
-    if grant := payload.get("grant"):
-        terms = f"{grant['plan']} until {grant['expires_at'] or 'revoked'} ({grant['reason']})"
-        return [("grant", None, terms) if grant["running"] else ("grant", terms, None)]
+    for kind in ("grant", "override", "hold"):
+        if adjustment := payload.get(kind):
+            text = terms(adjustment)
+            return [(kind, None, text) if adjustment["running"] else (kind, text, None)]
     before, after = payload["before"], payload["after"]
     names = sorted(after, key=lambda n: (n not in ("plan", "status"), n))
-    return [(name, before[name], after[name]) for name in names if before[name] != after[name]]
+    of_row = [(name, before[name], after[name]) for name in names if before[name] != after[name]]
+    beside = payload.get("changes", {}).items()
+    return of_row + [
+        (name, each["before"], each["after"]) for name, each in beside if name != "unlimited"
+    ]
+
+
+def terms(adjustment: dict[str, Any]) -> str:
+    """A grant, an override or a hold in one line."""
+    if name := adjustment.get("feature") or adjustment.get("limit"):
+        what = f"{name} = {words(adjustment['value'])}"
+    else:
+        what = adjustment.get("plan", "on hold")
+    return f"{what} until {adjustment['expires_at'] or 'further notice'} ({adjustment['reason']})"
 
 
 def words(value: Any) -> str:
@@ -20,6 +36,8 @@ def words(value: Any) -> str:
             return "none"
         case bool():
             return str(value).lower()
+        case int() if value == UNLIMITED:
+            return "unlimited"
         case list():
             return ", ".join(map(words, value))
         case dict():

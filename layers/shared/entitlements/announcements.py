@@ -1,10 +1,15 @@
 """Puts a change into the outbox, in the transaction that makes it. Does nothing without a bus."""
 
-from entitlements.core.answers import RunningGrant
-from entitlements.core.audit import AuditEntry
+import time
+from dataclasses import replace
+from datetime import datetime
+
+from entitlements.core.audit import REMOVED, AuditEntry
 from entitlements.core.changes import change_event
+from entitlements.core.records import Account, Context
+from entitlements.core.resolution import Adjustment
 from entitlements.runtime import Runtime
-from entitlements.storage import grants, outbox
+from entitlements.storage import accounts, outbox
 from entitlements.storage.connection import Row
 
 
@@ -14,15 +19,28 @@ def announce(
     audit_id: int,
     audit: AuditEntry,
     earlier_grants: list[Row] | None = None,
+    *,
+    before: Account | None = None,
 ) -> None:
-    """The caller holds the row's lock, and passes `earlier_grants` if it changed them."""
+    """The caller holds the row's lock and has made the change.
+
+    `before` is the account as it was. Without it, the audit entry and `earlier_grants` say that.
+    """
     if not runtime.settings.event_bus:
         return
-    after = _running(grants.of(runtime.db, organization_id))
-    before = after if earlier_grants is None else _running(earlier_grants)
-    event = change_event(organization_id, audit_id, audit, before, after, runtime.catalog)
+    account = accounts.of_organization(runtime.db, organization_id)
+    before = before or _as_it_was(account, audit, earlier_grants)
+    after = None if audit.action == REMOVED else account
+    event = change_event(audit_id, audit.action, before, after, runtime.catalog, time.time())
     outbox.add(runtime.db, audit_id, event.model_dump_json())
 
 
-def _running(granted: list[Row]) -> list[RunningGrant]:
-    return [RunningGrant.model_validate(grant) for grant in granted if grant["running"]]
+def _as_it_was(account: Account, audit: AuditEntry, grants: list[Row] | None) -> Account:
+    account = replace(account, entitlement=audit.payload["before"])
+    if grants is None or account.context is None:
+        return account
+    adjustments = [each for each in account.context.adjustments if each.kind != "grant"]
+    for grant in grants:
+        expires_at = grant["expires_at"] and datetime.fromisoformat(grant["expires_at"]).timestamp()
+        adjustments.append(Adjustment("grant", grant["plan"], None, expires_at))
+    return replace(account, context=Context(adjustments, None, None))

@@ -5,33 +5,54 @@ import itertools
 import threading
 import time
 from collections.abc import Iterable
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import boto3
 from cachetools import LRUCache
 
-from entitlements.core.answers import Answer, BatchAnswer
+from entitlements.core.answers import (
+    Answer,
+    BatchAnswer,
+    CatalogAnswer,
+    EntitlementChanged,
+    Offer,
+    State,
+)
+from entitlements.core.catalog_format import UNLIMITED
 from entitlements.core.model import Shape, validated
 from entitlements.core.read_request import MOST_AT_ONCE
+from entitlements.core.refusal import refusal
 from entitlements.errors import (
     AnswerTooLarge,
+    ConfigurationError,
     CustomerConflict,
     EntitlementNotFound,
     EntitlementsError,
     InvalidRequest,
+    NotEntitled,
     ServiceUnavailable,
+    UnknownFeature,
 )
 from entitlements.invocation import invoke, lambda_client
 
 __all__ = [
+    "UNLIMITED",
     "Answer",
     "BatchAnswer",
+    "CatalogAnswer",
+    "ConfigurationError",
     "CustomerConflict",
+    "EntitlementChanged",
     "EntitlementNotFound",
     "EntitlementsClient",
     "EntitlementsError",
     "InvalidRequest",
+    "NotEntitled",
+    "Offer",
     "ServiceUnavailable",
+    "State",
+    "UnknownFeature",
 ]
 
 
@@ -65,7 +86,7 @@ class EntitlementsClient:
     ) -> None:
         """
         stack: the name of the deployed stack.
-        ttl: seconds for which an answer is reused. 0 asks every time.
+        ttl: seconds for which an answer is reused, until its `valid_until` at the latest.
         stale_for: seconds past `ttl` for which the last answer is served if the service is down.
         max_size: organizations in the cache; the least recently used go first.
         timeout: seconds for each of two attempts.
@@ -82,6 +103,7 @@ class EntitlementsClient:
         self._down_until = 0.0
         self._numbers = itertools.count()
         self._batch_size = MOST_AT_ONCE
+        self._catalog: tuple[float, CatalogAnswer] | None = None  # with when it was asked for
 
     def get(self, organization_id: str) -> Answer:
         """Raises EntitlementNotFound for an organization that was never registered."""
@@ -96,7 +118,9 @@ class EntitlementsClient:
         if isinstance(organization_ids, str) or not all(isinstance(id, str) for id in listed):
             raise InvalidRequest("organization_ids: should be a list of strings")
         wanted = list(dict.fromkeys(listed))
-        found = self._cached(wanted, self._ttl)
+        found = {
+            id: each for id, each in self._cached(wanted, self._ttl).items() if _is_valid(each)
+        }
         needed = [id for id in wanted if id not in found]
         for start in range(0, len(needed), MOST_AT_ONCE):
             found |= self._fresh_or_stale(needed[start : start + MOST_AT_ONCE])
@@ -104,6 +128,27 @@ class EntitlementsClient:
             entitlements={id: _own_copy(found[id]) for id in wanted if id in found},
             missing=[id for id in wanted if id not in found],
         )
+
+    def require(self, organization_id: str, feature: str) -> Answer:
+        """Raises NotEntitled if it lacks the feature, or UnknownFeature if nothing has it."""
+        answer = self.get(organization_id)
+        if not answer.allows(feature):
+            raise refusal(answer, feature, self.catalog())
+        return answer
+
+    def catalog(self) -> CatalogAnswer:
+        """The plans in order, the add-ons and the quotas. It is cached like an answer."""
+        now, cached = time.monotonic(), self._catalog
+        is_servable = cached is not None and now - cached[0] < self._ttl + self._stale_for
+        is_fresh = cached is not None and now - cached[0] < self._ttl
+        if cached is None or not (is_fresh or (is_servable and now < self._down_until)):
+            try:
+                cached = self._catalog = now, self._call("read", {"catalog": True}, CatalogAnswer)
+            except ServiceUnavailable:
+                self._down_until = time.monotonic() + _RETRY_AFTER_SECONDS
+                if cached is None or not is_servable:
+                    raise
+        return cached[1].model_copy(deep=True)
 
     def register(
         self, organization_id: str, stripe_customer_id: str | None = None, *, replace: bool = False
@@ -177,6 +222,10 @@ class EntitlementsClient:
         name = f"{self._stack}-{function}"
         answer, lead = invoke(self._lambda, name, request), f"{name} gave a malformed answer. "
         return validated(shape, answer, ServiceUnavailable, lead, "answer")
+
+
+def _is_valid(answer: Answer) -> bool:
+    return answer.valid_until is None or datetime.now(UTC) < answer.valid_until
 
 
 def _own_copy(answer: Answer) -> Answer:

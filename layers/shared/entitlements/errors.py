@@ -1,5 +1,7 @@
 """Every failure that the service names. Messages are safe to log and to send to the caller."""
 
+from collections.abc import Sequence
+
 
 class EntitlementsError(Exception):
     code = "internal_error"
@@ -28,6 +30,22 @@ class EntitlementNotFound(EntitlementsError):
     @classmethod
     def of(cls, organization_id: str) -> "EntitlementNotFound":
         return cls(f"Organization {organization_id!r} has no entitlement row. Register it first.")
+
+
+class UnknownFeature(EntitlementsError):
+    """No plan or add-on has the feature that a gate asks for."""
+
+    code = "unknown_feature"
+
+
+class NotEntitled(EntitlementsError):
+    """The organization lacks a feature. `plans` and `addons` name those that have it."""
+
+    code = "not_entitled"
+
+    def __init__(self, message: str, plans: Sequence[str] = (), addons: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.plans, self.addons = list(plans), list(addons)
 
 
 class CustomerConflict(EntitlementsError):

@@ -1,9 +1,11 @@
 """The read path: straight from the row to the answer."""
 
+import time
 from typing import Any
 
-from entitlements.core.access import access
+from entitlements.core.access import paid_by
 from entitlements.core.catalog import Catalog
+from entitlements.core.resolution import Adjustment, Purchase, resolve
 from entitlements.errors import EntitlementNotFound
 from entitlements.storage import answers
 from entitlements.storage.connection import Row
@@ -13,9 +15,11 @@ from entitlements.storage.database import Database
 class Reader:
     """Make one per request. It remembers what it has read, so it must not outlive the request."""
 
-    def __init__(self, db: Database, catalog: Catalog) -> None:
+    def __init__(self, db: Database, catalog: Catalog, *, now: float | None = None) -> None:
+        """`now` gives the answers as of another time, from what is stored today."""
         self._db = db
         self._catalog = catalog
+        self._now = now
         self._seen: dict[str, Row] = {}
 
     def get_entitlement(self, organization_id: str) -> Row:
@@ -37,10 +41,14 @@ class Reader:
         }
 
     def _remember(self, rows: list[Row]) -> None:
-        allowed: dict[tuple[Any, ...], Row] = {}  # a batch has many rows, and few kinds
+        now = time.time() if self._now is None else self._now
         for row in rows:
-            kind = (row["plan"], row["status"], tuple(row.pop("granted_plans") or ()))
-            if kind not in allowed:
-                allowed[kind] = access(*kind, self._catalog)
-            row |= allowed[kind]
+            stored = row.pop("paid_for")
+            paid_for = None if stored is None else [Purchase(**each) for each in stored]
+            paid = paid_by(
+                row["plan"], row["status"], row["subscription_id"], row["seats"], paid_for
+            )
+            adjustments = [Adjustment(*each) for each in row.pop("adjustments") or ()]
+            row["plan"] = self._catalog.current_name(row["plan"])
+            row |= resolve(paid, adjustments, self._catalog, now)
             self._seen[row["organization_id"]] = row

@@ -58,8 +58,7 @@ def remove(
     """
     db = runtime.db
     with db.transaction():
-        organizations.lock(db, organization_id)
-        account = accounts.open_organization(db, organization_id)
+        account = organizations.open_account(db, organization_id)
         # Back to a new organization's row, where the audit chain would resume if the id returns.
         derive_row(runtime, replace(account, records=[]), "remove")
         new = without_subscription("active")
@@ -76,6 +75,12 @@ def settle_link(runtime: Runtime, organization_id: str) -> None:
     with runtime.db.transaction():
         organizations.lock(runtime.db, organization_id)
         _follow_link(runtime, organization_id, "sweep")
+
+
+def refresh(runtime: Runtime, organization_id: str) -> None:
+    """Derive the row again from the stored subscriptions."""
+    with runtime.db.transaction():
+        derive_row(runtime, organizations.open_account(runtime.db, organization_id), "sweep")
 
 
 def _follow_link(runtime: Runtime, organization_id: str, cause: Cause) -> None:

@@ -40,7 +40,9 @@ class Secrets:
 
     def login(self, arn: str, fresh: bool) -> tuple[str, str]:
         try:
-            login = json.loads(self._fetch(arn, "a database login", fresh))
+            login = json.loads(
+                self._fetch(arn, f"the database login {arn.rpartition(':')[2]}", fresh)
+            )
             return login["username"], login["password"]
         except (ValueError, KeyError, TypeError):
             raise ConfigurationError(

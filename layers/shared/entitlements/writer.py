@@ -1,12 +1,13 @@
 """The one way in which a row changes: read the account, decide in the core, write all at once."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from entitlements.announcements import announce
 from entitlements.core.audit import Cause
-from entitlements.core.changes import Change, decide, row_change
+from entitlements.core.changes import Change, RowChange, audit_of, decide, derive
 from entitlements.core.events import Event
 from entitlements.core.records import Account, Fetch, Record, after_event, after_fetch, projected
 from entitlements.core.shapes import Subscription
@@ -41,7 +42,7 @@ def apply_event(
             raise UnknownCustomer.of(subscription.customer)
         stored = account.record(subscription.id)
         record = after_event(stored, sighting, event.created, runtime.catalog, fetch)
-        return decide(account, record, runtime.catalog, cause, event.id)
+        return _decide(runtime, account, record, cause, event.id)
 
     change, written = _write(runtime, subscription, event.id, change_for)
     _report_unknown_price(runtime, change, written)
@@ -61,7 +62,7 @@ def apply_fetched(
         if stored and stored.written_after(revision):
             return Change(stored.as_stale(), account.organization_id)
         record = after_fetch(stored, subscription, at, runtime.catalog)
-        return decide(account, record, runtime.catalog, cause)
+        return _decide(runtime, account, record, cause, None)
 
     change, written = _write(runtime, subscription, None, change_for)
     _report_unknown_price(runtime, change, written)
@@ -72,16 +73,17 @@ def apply_fetched(
 def derive_row(runtime: Runtime, account: Account, cause: Cause) -> None:
     """Derive the row from the stored subscriptions. The caller's transaction holds its lock."""
     candidates = [projected(record, runtime.catalog) for record in account.records]
-    audit = row_change(account, candidates, runtime.catalog, cause)
+    after = derive(account, candidates, runtime.catalog)
+    audit = audit_of(account, after, candidates, runtime.catalog, cause, None, time.time())
     for stored, each in zip(account.records, candidates, strict=True):
         if each.error:  # it came while nobody owned the customer, so nothing has reported it yet
             runtime.report(each.error, organization_id=account.organization_id)
-        elif each.record.match and each.record.match != stored.match:
-            # A function with an older catalog must be able to see that it has a plan.
-            subscriptions.save_match(runtime.db, stored.subscription.id, each.record.match)
-    audit_id = accounts.save_entitlement(runtime.db, account, audit)
+        elif not each.record.has_matches_of(stored):
+            # A function with an older catalog must be able to see what it pays for.
+            subscriptions.save_matches(runtime.db, each.record)
+    audit_id = accounts.save_row(runtime.db, account, RowChange(after.paid_for, audit))
     if account.organization_id and audit and audit_id:
-        announce(runtime, account.organization_id, audit_id, audit)
+        announce(runtime, account.organization_id, audit_id, audit, before=account)
 
 
 def _write(
@@ -90,24 +92,31 @@ def _write(
     event_id: str | None,
     change_for: Callable[[Account], Change],
 ) -> tuple[Change, accounts.Written]:
-    """Two statements as a rule. A conflict or an error needs a transaction that locks first."""
+    """Two statements as a rule. Anything unusual takes a transaction that locks first."""
     db, announced = runtime.db, runtime.settings.event_bus is not None
-    account = accounts.read(db, subscription, with_grants=announced)
+    account = accounts.read(db, subscription, with_context=announced)
     change = change_for(account)
-    if change.error is None:
+    if not (change.error or change.needs_context):
         with suppress(WriteConflict):
             return change, accounts.commit(db, account, change, event_id)
 
     with db.transaction():
         if not accounts.lock(db, subscription.customer, event_id):
             return change, "duplicate"
-        change = change_for(accounts.read(db, subscription, with_grants=announced))
+        change = change_for(accounts.read(db, subscription, with_context=True))
         written = accounts.write(db, change)
         # Only the guard can say whether the state is stale, and a stale one is no failure.
         if change.error and written == "saved":
             change.error.organization_id = change.organization_id
             raise change.error
     return change, written
+
+
+def _decide(
+    runtime: Runtime, account: Account, record: Record, cause: Cause, event_id: str | None
+) -> Change:
+    announced = runtime.settings.event_bus is not None
+    return decide(account, record, runtime.catalog, cause, event_id, time.time(), announced)
 
 
 def _report_unknown_price(runtime: Runtime, change: Change, written: accounts.Written) -> None:
@@ -127,7 +136,7 @@ def _outcome(change: Change, written: accounts.Written) -> Outcome:
         return "unlinked"
     if written == "stale":
         return "stale_ordering"
-    return "applied" if change.audit else "unchanged"
+    return "applied" if change.row.audit else "unchanged"
 
 
 def _was_overtaken(offered: Subscription, event: Event, record: Record) -> bool:

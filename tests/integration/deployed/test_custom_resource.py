@@ -1,5 +1,6 @@
 """CloudFormation gets exactly one answer, whatever happens."""
 
+import json
 import sys
 import threading
 
@@ -110,7 +111,9 @@ def test_the_last_step_protects_the_database_and_its_removal_does_not_undo_that(
     def is_protected():
         return rds.describe_db_instances()["DBInstances"][0]["DeletionProtection"]
 
-    assert not is_protected()
+    assert (ask("Create", Instance="db")[0], is_protected()) == ("SUCCESS", False)
+    assert (ask("Update", 2, 1, Instance="db")[0], is_protected()) == ("SUCCESS", True)
+    rds.modify_db_instance(DBInstanceIdentifier="db", DeletionProtection=False)
     for kind in ("Create", "Delete"):
         assert (ask(kind, ProtectInstance="db")[0], is_protected()) == ("SUCCESS", True)
     assert ask("Create", ProtectInstance="another")[0] == "FAILED"
@@ -129,3 +132,24 @@ def test_only_a_newer_release_takes_a_right_away(ask, migrator, sql, deployed):
         ask("Update", 3, 2)
         migrator({"action": "migrate"})
         assert is_kept() == kept
+
+
+@pytest.mark.parametrize(
+    ("status", "answer"),
+    [("UPDATE_IN_PROGRESS", "FAILED"), ("UPDATE_ROLLBACK_IN_PROGRESS", "SUCCESS")],
+)
+def test_a_rollback_of_parameters_alone_does_not_fail(ask, monkeypatch, status, answer):
+    service = Flask(__name__)
+    stacks = f"<Stacks><member><StackStatus>{status}</StackStatus></member></Stacks>"
+    service.post("/")(lambda: f"<R><DescribeStacksResult>{stacks}</DescribeStacksResult></R>")
+    monkeypatch.setenv("DATABASE_PORT", "1")
+    with serve(service, listen(0)) as url:
+        monkeypatch.setenv("AWS_ENDPOINT_URL_CLOUDFORMATION", url)
+        assert ask("Update", 2, 2, seconds=45)[0] == answer
+
+
+def test_a_rollback_sets_the_passwords_that_the_secrets_now_hold(ask, stack, deployed):
+    login = deployed.login("read") | {"password": "made anew"}
+    deployed.store("Database/ReadLogin", json.dumps(login))
+    ask("Update", 1, 2)
+    assert stack.read("org_1")["plan"] == "free"

@@ -166,3 +166,40 @@ def test_the_small_profile_keeps_within_the_instances_connections(stack, deploye
     with connect_as("read") as reader:
         assert reader.execute("SHOW idle_session_timeout").fetchone() == ("2min",)
     assert outcomes(stack, updated(sub())) == ["applied"]
+
+
+def test_a_schema_or_database_that_our_roles_cannot_enter_fails_the_deploy(
+    deployed, ask, sql, database, connect_as
+):
+    owner = deployed.login("owner")["username"]
+    sql(f"CREATE SCHEMA entitlements; GRANT ALL ON SCHEMA entitlements TO {owner}")
+    assert "ALTER SCHEMA entitlements OWNER TO" in ask("Create")[1]
+    sql(
+        f"ALTER SCHEMA entitlements OWNER TO {owner}; REVOKE ALL ON DATABASE {database} FROM PUBLIC"
+    )
+    sql(f"GRANT CONNECT ON DATABASE {database} TO {owner}")
+    assert "WITH GRANT OPTION" in ask("Create")[1]
+    sql(f"GRANT CONNECT ON DATABASE {database} TO {owner} WITH GRANT OPTION")
+    assert ask("Create")[0] == "SUCCESS"
+    connect_as("read").close()
+
+
+def test_the_teams_own_view_and_grants_do_not_get_in_the_way(deployed, ask, sql):
+    ask("Create")
+    reader, webhook = (deployed.login(each)["username"] for each in ("read", "webhook"))
+    sql("CREATE VIEW entitlements.report AS SELECT; CREATE TABLE public.theirs ()")
+    sql(f"GRANT SELECT ON public.theirs TO {reader}")
+    sql("UPDATE entitlements.managed_roles SET reset_for = '0001'")
+    assert [ask("Update", 2, 1)[0], ask("Delete")[1]] == ["SUCCESS", "The data stays."]
+    left = sql(
+        "SELECT rolname, rolcanlogin FROM pg_roles WHERE rolname IN (%s, %s)", reader, webhook
+    )
+    assert left == [{"rolname": reader, "rolcanlogin": False}]
+
+
+def test_the_databases_date_style_does_not_matter(migrator, sql, database, request):
+    sql(f"ALTER DATABASE {database} SET DateStyle = 'SQL, DMY'")
+    stack = request.getfixturevalue("stack")
+    for name in ("webhook", "register", "admin"):
+        stack.environments[name]["EVENT_BUS_NAME"] = "default"
+    walk_every_query(stack)

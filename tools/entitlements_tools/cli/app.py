@@ -2,7 +2,7 @@
 
 import typer
 
-from entitlements_tools.cli import connect, grants, local, lookups, organizations, repairs
+from entitlements_tools.cli import adjustments, connect, local, lookups, organizations, repairs
 
 app = typer.Typer(
     help="Stripe's webhooks, turned into one entitlement row per organization.",
@@ -24,8 +24,12 @@ for name, command in {
     "register": organizations.register,
     "import": organizations.import_file,
     "remove": organizations.remove,
-    "grant": grants.grant,
-    "revoke": grants.revoke,
+    "grant": adjustments.grant,
+    "revoke": adjustments.revoke,
+    "override": adjustments.override,
+    "clear-override": adjustments.clear_override,
+    "hold": adjustments.hold,
+    "unhold": adjustments.unhold,
     "doctor": lookups.doctor,
     "failures": lookups.failures,
     "replay": repairs.replay,

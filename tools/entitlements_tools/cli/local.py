@@ -99,7 +99,8 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="Repeat an earlier run.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Deliver random histories badly, then as many with more troubles, and judge the rows."""
+    """Deliver N random histories of each of three kinds badly, and judge the results."""
+    from entitlements_tools.histories.answer_trial import seeded_judgements
     from entitlements_tools.histories.tally import Tally
     from entitlements_tools.histories.trial import seeded_trials
     from entitlements_tools.histories.troubles import seeded_endings
@@ -114,6 +115,9 @@ def simulate(
         endings = seeded_endings(stack, seed, histories)
         for ending in bar.track(endings, total=histories, description="With troubles"):
             tally.add_troubled(ending)
+        judgements = seeded_judgements(stack, seed, histories)
+        for judgement in bar.track(judgements, total=histories, description="Whole answers"):
+            tally.add_answer(judgement)
     if as_json:
         show_json({"seed": seed, **vars(tally)})
     else:
@@ -121,6 +125,8 @@ def simulate(
         show_table("Rows equal to Stripe", ("", "right", "of", ""), tally.table())
         title = "With lost, thin and misdated events, unknown prices and two catalogs"
         show_table(title, ("", "rows", "of", ""), tally.troubled_table())
+        title = "Whole answers, with add-ons, pauses and failed payments"
+        show_table(title, ("", "answers", "of", ""), tally.answer_table())
     attention_if(not tally.kept_the_promise)
 
 

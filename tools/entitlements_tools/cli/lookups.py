@@ -14,16 +14,20 @@ def show(target: Target, organization_id: Organization, as_json: AsJson = False)
 
 @on_a_stack
 def explain(target: Target, organization_id: Organization, as_json: AsJson = False) -> None:
-    """Say why an organization is on its plan."""
+    """Say why an organization has its plan, and where each feature and limit comes from."""
     facts = target.admin("explain", organization_id=organization_id)
     if as_json:
         return show_json(facts)
     say(facts["summary"], "bold")
     say("")
     views.show_row(facts["entitlement"] | {"stripe_customer_id": facts["stripe_customer_id"]})
-    columns = ("id", "stripe_status", "plan", "unconfirmed", "won", "reason")
+    views.show_sources(facts.get("sources", {}))
+    columns = ("id", "stripe_status", "plan", "addons", "unconfirmed", "won", "reason")
     views.show_records("Subscriptions", facts["subscriptions"], *columns)
-    views.show_grants("Grants", facts["grants"])
+    for each in facts["subscriptions"]:
+        if each.get("why_not"):
+            say(f"{each['id']} does not count: {each['why_not']}", "dim")
+    views.show_adjustments([*facts["grants"], *facts.get("overrides", []), *facts.get("holds", [])])
     views.show_failures(facts["failed_events"])
     return views.show_audit(facts["audit"])
 

@@ -77,7 +77,7 @@ def remove(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Delete an organization's row, grants and failed events. Audit rows stay."""
+    """Delete an organization's row, adjustments and failed events. Audit rows stay."""
     if not yes:
         typer.confirm(f"Remove {organization_id!r} and its data?", abort=True, err=True)
     answer = target.admin(

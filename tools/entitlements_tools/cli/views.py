@@ -5,7 +5,7 @@ from typing import Any
 from rich.table import Table
 
 from entitlements_tools.cli.output import console, say, show_table, text
-from entitlements_tools.wording import changes, words
+from entitlements_tools.wording import changes, terms, words
 
 Json = dict[str, Any]
 
@@ -40,5 +40,13 @@ def show_failures(failures: list[Json]) -> None:
     show_records("Failed events", failures, *columns)
 
 
-def show_grants(title: str, grants: list[Json]) -> None:
-    show_records(title, grants, "plan", "running", "expires_at", "actor", "reason")
+def show_sources(sources: Json) -> None:
+    if lines := [line for each in sources.values() for line in each.values()]:
+        say("")
+        say("Where it comes from", "bold")
+        say("\n".join(lines))
+
+
+def show_adjustments(adjustments: list[Json]) -> None:
+    rows = ((terms(each), each["running"], each["actor"]) for each in adjustments)
+    show_table("Grants, overrides and holds", ("what", "running", "actor"), rows)

@@ -12,6 +12,8 @@ from entitlements_tools.errors import ToolError
 
 Endpoint = dict[str, Any]
 
+_AWAITING = "secret_not_yet_stored"
+
 
 class Endpoints:
     def __init__(self, key: str) -> None:
@@ -33,25 +35,35 @@ class Endpoints:
         ours = [each for each in listed if each["url"].partition("?")[0] == url]
         return min(ours, key=lambda each: each["status"] != "enabled", default=None)
 
-    def create(self, url: str, stack: str) -> str:
-        """Returns its signing secret, which Stripe's API shows only this once."""
+    def create(self, url: str, stack: str) -> Endpoint:
+        """With its signing secret, which Stripe's API shows only this once."""
         params: Any = {
             "url": url,
             "enabled_events": list(HANDLERS),
             "description": f"stripe-entitlements ({stack})",
+            "metadata": {_AWAITING: "true"},
         }
         with _explained("create the webhook endpoint"):
-            return str(self._service.create(params).secret)
+            return self._service.create(params).to_dict()
 
     def complete(self, endpoint: Endpoint) -> None:
         """Enable it, and add the event types that it lacks."""
-        events = [*endpoint["enabled_events"], *missing_events(endpoint)]
+        events = [*endpoint["enabled_events"], *_missing_events(endpoint)]
         params: Any = {"enabled_events": events, "disabled": False}
         with _explained("update the webhook endpoint"):
             self._service.update(endpoint["id"], params)
 
+    def note_secret_stored(self, endpoint: Endpoint) -> None:
+        with _explained("update the webhook endpoint"):
+            self._service.update(endpoint["id"], {"metadata": {_AWAITING: ""}})
 
-def missing_events(endpoint: Endpoint) -> list[str]:
+
+def awaits_its_secret(endpoint: Endpoint) -> bool:
+    """Whether we created it and have not yet stored its secret, say after an interruption."""
+    return bool((endpoint.get("metadata") or {}).get(_AWAITING))
+
+
+def _missing_events(endpoint: Endpoint) -> list[str]:
     selected = {kind.removeprefix("v1.") for kind in endpoint["enabled_events"]}
     return [] if "*" in selected else [kind for kind in HANDLERS if kind not in selected]
 

@@ -8,7 +8,7 @@ from entitlements.errors import StripeRefusedKey
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
 from entitlements.stripe_access.api import StripeApi
 from entitlements_tools.connect.deployed import API_KEY, SIGNING_SECRET, DeployedStack
-from entitlements_tools.connect.endpoints import Endpoints, missing_events
+from entitlements_tools.connect.endpoints import Endpoint, Endpoints, awaits_its_secret
 from entitlements_tools.errors import ToolError
 
 
@@ -40,33 +40,39 @@ class Connection:
             raise ToolError("The set-up key must not be the stored key. Use a read-only one there.")
 
         _check_can_read(api_key)
-        # Stored even if it is the same. That shows that we may store secrets, before Stripe gives
-        # us one that it will not show again.
+
+        endpoints = Endpoints(setup_key) if setup_key else None
+        endpoint, secret = self._set_up(endpoints) if endpoints else (None, None)
+        # Stored only now: if the two keys were swapped, setting up the endpoint has failed.
         stack.store(API_KEY, api_key)
         self._tell("The read-only key is stored.")
         if api_key.startswith("sk_"):
             self._tell("It is a full secret key, which can do anything. A restricted one is safer.")
 
-        secret = self._set_up_endpoint(setup_key) if setup_key else None
-        secret = secret or self._ask_for_signing_secret(is_stored=bool(stored_secrets))
-        if secret and secret != stored_secrets:
-            stack.store(SIGNING_SECRET, secret)
+        is_awaited = endpoint is not None and awaits_its_secret(endpoint)
+        secret = secret or self._ask_for_signing_secret(
+            is_stored=bool(stored_secrets) and not is_awaited
+        )
+        if secret:
+            # A new endpoint's secret joins the others. Typed ones for an old endpoint replace them.
+            earlier = [each.strip() for each in (stored_secrets or "").split(",") if is_awaited]
+            stack.store(SIGNING_SECRET, ",".join(filter(None, dict.fromkeys([*earlier, secret]))))
             self._tell("The signing secret is stored.")
+        if endpoints and endpoint and is_awaited:
+            endpoints.note_secret_stored(endpoint)
 
-    def _set_up_endpoint(self, key: str) -> str | None:
-        """Returns the signing secret if the endpoint is new."""
-        endpoints, url = Endpoints(key), self._stack.webhook_url
+    def _set_up(self, endpoints: Endpoints) -> tuple[Endpoint, str | None]:
+        """Returns the endpoint, and its signing secret if it is new."""
+        url = self._stack.webhook_url
         endpoint = endpoints.find(url)
         if endpoint is None:
-            secret = endpoints.create(url, self._stack.name)
+            endpoint = endpoints.create(url, self._stack.name)
             self._tell(f"Created the endpoint {url}.")
-            return secret
-        if missing_events(endpoint) or endpoint["status"] != "enabled":
-            endpoints.complete(endpoint)
-            self._tell("The endpoint exists. It is now enabled, with every event type.")
-        else:
-            self._tell("The endpoint exists, and has every event type.")
-        return None
+            return endpoint, endpoint["secret"]
+        # Also when nothing is missing, because that shows that this is the key which may write.
+        endpoints.complete(endpoint)
+        self._tell("The endpoint exists. It is enabled, with every event type.")
+        return endpoint, None
 
     def _ask_for_key(self, prompt: str) -> str:
         key = self._ask(prompt)

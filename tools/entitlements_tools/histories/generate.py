@@ -26,11 +26,14 @@ class State:
     id: str
     created: int
     status: str
-    plan: str
+    plan: str | None  # None for a subscription of add-ons alone
     seats: int
     period_end: int
     cancel_at: int | None = None
     cancel_flag: bool = False
+    storage: int = 0  # the quantity of an add-on
+    support: bool = False  # another add-on
+    is_paused: bool = False  # its payment collection
 
 
 @dataclass(frozen=True)
@@ -105,3 +108,41 @@ def _next_state(random: Random, past: list[State]) -> State:
         case "undo":  # back to an earlier state: A -> B -> A, or A -> B -> C -> A
             return random.choice([each for each in past[-3:] if each.status != "incomplete"])
     return state  # a change to something that we do not read
+
+
+def generate_purchases(random: Random, name: str) -> list[Step]:
+    """Up to three subscriptions with add-ons, pauses and repeated payment failures, over months."""
+    latest: dict[str, State] = {}
+    steps: list[Step] = []
+    now, same_second = START, random.choice((0.0, 0.3, 0.6))
+    for _ in range(random.randint(2, 16)):
+        if random.random() >= same_second:
+            now += random.choice((1, 3600, 3 * 86_400, 9 * 86_400))
+        running = [state for state in latest.values() if state.status != "canceled"]
+        if len(latest) < 3 and (not running or random.random() > 0.85):
+            id, plan = f"sub_{name}_{'bca'[len(latest)]}", random.choice((*PLANS, None))
+            seats, storage = random.randint(1, 4), random.randint(0 if plan else 1, 2)
+            state = State(id, now, "active", plan, seats, now + MONTH, storage=storage)
+        elif running:
+            state = _next_purchase(random, random.choice(running))
+        else:
+            break
+        latest[state.id] = state
+        steps.append(Step(now, state))
+    return steps
+
+
+def _next_purchase(random: Random, state: State) -> State:
+    changes = ("payment",) * 4 + ("pause", "pause", "renew", "renew", "seats", "add-on", "end")
+    match random.choice(changes):
+        case "payment":
+            return replace(state, status="past_due" if state.status == "active" else "active")
+        case "pause":
+            return replace(state, is_paused=not state.is_paused)
+        case "renew":
+            return replace(state, period_end=state.period_end + MONTH)
+        case "seats":
+            return replace(state, seats=random.randint(1, 4))
+        case "add-on":
+            return replace(state, storage=random.randint(1, 3), support=random.random() < 0.5)
+    return replace(state, status=random.choice(("canceled", "unpaid")))

@@ -31,9 +31,9 @@ def expected_row(final_states: list[State]) -> dict[str, Any]:
         "plan": best.plan,
         "status": {"unpaid": "canceled", "paused": "incomplete"}.get(best.status, best.status),
         "subscription_id": best.id,
-        "current_period_end": _iso(best.period_end),
+        "current_period_end": iso(best.period_end),
         "cancel_at_period_end": best.cancel_flag or best.cancel_at == best.period_end,
-        "cancel_at": best.cancel_at and _iso(best.cancel_at),
+        "cancel_at": best.cancel_at and iso(best.cancel_at),
         "seats": best.seats,
     }
 
@@ -71,5 +71,5 @@ def chain_is_unbroken(payloads: list[dict[str, Any]], row: dict[str, Any]) -> bo
     )
 
 
-def _iso(seconds: int) -> str:
+def iso(seconds: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))

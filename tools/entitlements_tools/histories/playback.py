@@ -31,10 +31,16 @@ class Playback:
             self.step()
 
     def _as_stripe_has_it(self, state: State) -> Json:
-        item = objects.item(objects.price(f"{state.plan}_monthly"), state.seats, state.period_end)
+        bought = {state.plan: state.seats, "storage": state.storage, "support": int(state.support)}
+        items = [
+            objects.item(objects.price(f"{name}_monthly"), quantity, state.period_end)
+            for name, quantity in bought.items()
+            if name and quantity
+        ]
         return objects.subscription(
-            state.id, self.customer_id, state.status, state.created, [item]
+            state.id, self.customer_id, state.status, state.created, items
         ) | {
+            "pause_collection": {"behavior": "void"} if state.is_paused else None,
             "cancel_at": state.cancel_at,
             "cancel_at_period_end": state.cancel_flag,
             "metadata": {"steps_to_come": str(len(self.to_come))},

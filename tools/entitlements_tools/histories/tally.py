@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from entitlements_tools.histories.answer_trial import Judgement
 from entitlements_tools.histories.trial import Verdict
 from entitlements_tools.histories.troubles import Ending
 
@@ -21,6 +22,9 @@ class Tally:
     troubled_right: int = 0
     troubled_named: int = 0
     troubled_chains_unbroken: int = 0
+    answers: int = 0
+    answers_exact: int = 0
+    answers_unknowable: int = 0
 
     def add(self, verdict: Verdict) -> None:
         self.histories += 1
@@ -37,6 +41,11 @@ class Tally:
         self.troubled_named += ending.row == "named"
         self.troubled_chains_unbroken += ending.chain_unbroken
 
+    def add_answer(self, judgement: Judgement) -> None:
+        self.answers += 1
+        self.answers_exact += judgement == "exact"
+        self.answers_unknowable += judgement == "unknowable"
+
     @property
     def kept_the_promise(self) -> bool:
         return (
@@ -44,6 +53,7 @@ class Tally:
             and self.right_at_once_without_ties == self.without_ties
             and self.troubled_right + self.troubled_named == self.troubled
             and self.troubled_chains_unbroken == self.troubled
+            and self.answers_exact + self.answers_unknowable == self.answers
         )
 
     def table(self) -> list[Line]:
@@ -62,6 +72,14 @@ class Tally:
             _line("on an unknown price, named by a failure", self.troubled_named, self.troubled),
             _line("wrong", wrong, self.troubled),
             _line("with an unbroken audit chain", self.troubled_chains_unbroken, self.troubled),
+        ]
+
+    def answer_table(self) -> list[Line]:
+        unknowable, of = self.answers_unknowable, self.answers
+        return [
+            _line("exact at every moment", self.answers_exact, of),
+            _line("exact but for a clock whose first event was lost", unknowable, of),
+            _line("wrong", of - self.answers_exact - unknowable, of),
         ]
 
 

@@ -1,9 +1,7 @@
 """Histories in which more goes wrong than the order of delivery."""
 
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import AbstractContextManager
 from random import Random
 from typing import Literal, NamedTuple
 
@@ -14,7 +12,7 @@ from entitlements_tools.histories.generate import generate
 from entitlements_tools.histories.playback import Playback
 from entitlements_tools.histories.trial import chain_is_unbroken
 from entitlements_tools.local.logs import logs_to
-from entitlements_tools.local.stack import Stack
+from entitlements_tools.local.stack import Stack, with_catalog
 from entitlements_tools.simulator.objects import Json
 
 _CATALOG_WITHOUT_TEAM = '[plans.free]\n[plans.pro]\nlookup_keys = ["pro_monthly"]\n'
@@ -41,17 +39,9 @@ class Ending(NamedTuple):
     chain_unbroken: bool
 
 
-@contextmanager
-def with_old_catalog(stack: Stack) -> Iterator[Stack]:
-    """The same database and Stripe, served by the functions from before a deploy."""
-    with tempfile.TemporaryDirectory() as folder:
-        catalog = Path(folder, "catalog.toml")
-        catalog.write_text(_CATALOG_WITHOUT_TEAM)
-        old = Stack(stack.environ | {"CATALOG_PATH": str(catalog)})
-        try:
-            yield old
-        finally:
-            old.stop()
+def with_old_catalog(stack: Stack) -> AbstractContextManager[Stack]:
+    """The functions from before a deploy."""
+    return with_catalog(stack, _CATALOG_WITHOUT_TEAM)
 
 
 def seeded_endings(stack: Stack, seed: int, count: int) -> Iterator[Ending]:

@@ -10,7 +10,7 @@ from entitlements.errors import EntitlementsError
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local.director import MEANINGS, Director, Trigger
 from entitlements_tools.local.stack import Stack
-from entitlements_tools.wording import changes, words
+from entitlements_tools.wording import changes, terms, words
 
 MOST_LISTED = 100
 
@@ -31,6 +31,7 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
     page = Blueprint("inspector", __name__, "static", "/static", template_folder="templates")
     page.add_app_template_filter(words)
     page.add_app_template_filter(changes)
+    page.add_app_template_filter(terms)
 
     def listing(search: str) -> dict[str, Any]:
         found = stack.query(_SEARCH, text=search.replace("\0", ""), limit=MOST_LISTED + 1)

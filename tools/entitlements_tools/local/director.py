@@ -13,7 +13,7 @@ from entitlements_tools.local.scenarios import SCENARIO_NAMES, SCENARIOS, Custom
 from entitlements_tools.local.stack import Stack
 
 MEANINGS = {
-    "applied": "The row changed, with one audit row.",
+    "applied": "The row or the answer changed, with one audit row.",
     "unchanged": "That changes nothing in the row, so only last_event_at may move.",
     "duplicate": "Its id was already claimed, so nothing changed.",
     "stale_ordering": "A newer state is stored, so the row did not move.",

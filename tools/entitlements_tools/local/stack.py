@@ -1,9 +1,11 @@
 """The four functions, wired to a database and a Stripe simulator."""
 
 import json
+import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 from entitlements.core.catalog import Catalog
@@ -101,6 +103,20 @@ def local_stack(settings: Mapping[str, str], simulator_port: int = 0) -> Iterato
             environ |= {"STRIPE_API_KEY": SIMULATOR_KEY, "STRIPE_API_BASE": base}
         cleanup.callback(stack.stop)
         yield stack
+
+
+@contextmanager
+def with_catalog(stack: Stack, text: str) -> Iterator[Stack]:
+    """Functions with another catalog, on the same database and simulator."""
+    with tempfile.TemporaryDirectory() as folder:
+        catalog = Path(folder, "catalog.toml")
+        catalog.write_text(text)
+        other = Stack(stack.environ | {"CATALOG_PATH": str(catalog)})
+        other.stripe = stack.stripe
+        try:
+            yield other
+        finally:
+            other.stop()
 
 
 @contextmanager

@@ -49,7 +49,7 @@ class SimulatedStripe:
         return objects.thin_event(event["type"], about, event["created"])
 
     def sell(self, catalog: Catalog) -> None:
-        self.prices = [price for plan in catalog.plans.values() for price in prices_of(plan)]
+        self.prices = [price for _, plan in catalog.entries() for price in prices_of(plan)]
 
     def save(self, path: Path) -> None:
         draft = path.with_suffix(".draft")

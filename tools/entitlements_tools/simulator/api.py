@@ -91,18 +91,24 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
         endpoint = {"id": new_id("we"), "object": "webhook_endpoint", "url": request.form["url"]}
         is_live = "_live_" in request.headers["Authorization"]
         created = endpoint | {"status": "enabled", "livemode": is_live, "enabled_events": _events()}
-        stripe.webhook_endpoints.append(created)
-        return created | {"secret": new_id("whsec")}
+        stripe.webhook_endpoints.append(created | {"metadata": _metadata()})
+        return stripe.webhook_endpoints[-1] | {"secret": new_id("whsec")}
 
     @app.post("/v1/webhook_endpoints/<id>")
     def update_webhook_endpoint(id: str) -> Json:
         endpoint = next((e for e in stripe.webhook_endpoints if e["id"] == id), None) or abort(404)
         endpoint["enabled_events"] = _events() or endpoint["enabled_events"]
+        endpoint["metadata"] = endpoint.get("metadata", {}) | _metadata()
         if disabled := request.form.get("disabled"):
             endpoint["status"] = "disabled" if disabled.lower() == "true" else "enabled"
         return endpoint
 
     return app
+
+
+def _metadata() -> dict[str, str]:
+    fields = request.form.items()
+    return {key[len("metadata[") : -1]: v for key, v in fields if key.startswith("metadata[")}
 
 
 def _events() -> list[str]:

@@ -1,9 +1,10 @@
-"""What a gate should allow, given the row, the running grants and the catalog."""
+"""What the row says about access."""
 
 from collections.abc import Sequence
 from typing import Any, Literal, assert_never
 
 from entitlements.core.catalog import FREE, Catalog
+from entitlements.core.resolution import Adjustment, Paid, Purchase, resolve
 
 Status = Literal["trialing", "active", "past_due", "canceled", "incomplete"]
 
@@ -18,12 +19,28 @@ def has_active_access(status: Status) -> bool:
             assert_never(status)
 
 
+def paid_by(
+    plan: str,
+    status: Status,
+    subscription_id: str | None,
+    seats: int,
+    paid_for: Sequence[Purchase] | None = None,
+) -> Paid:
+    """From the row's columns. `paid_for` is stored only when it says more than the others."""
+    is_active = has_active_access(status)
+    if paid_for is None:
+        shows_a_plan = subscription_id is not None or plan != FREE
+        paid_for = (
+            [Purchase(subscription_id or "", is_active, {plan: seats})] if shows_a_plan else []
+        )
+    return Paid(paid_for, subscription_id, is_active)
+
+
 def access(plan: str, status: Status, granted: Sequence[str], catalog: Catalog) -> dict[str, Any]:
-    active = has_active_access(status)
-    effective_plan = max((plan if active else FREE, *granted), key=catalog.rank)
+    """The answer for one seat of a plan, and grants that do not expire."""
+    grants = [Adjustment("grant", name) for name in granted]
+    allowed = resolve(paid_by(plan, status, None, 1), grants, catalog, 0)
     return {
-        "has_active_access": active,
-        "effective_plan": effective_plan,
-        "features": list(catalog.plans[effective_plan].features),
-        "limits": dict(catalog.plans[effective_plan].limits),
+        name: allowed[name]
+        for name in ("has_active_access", "effective_plan", "features", "limits")
     }

@@ -1,9 +1,10 @@
 """What operators and schedules may ask of the admin function."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool, StrictInt, ValidationInfo, field_validator, model_validator
 
+from entitlements.core.catalog_format import UNLIMITED
 from entitlements.core.model import ClosedModel, UtcTime
 from entitlements.core.read_request import MOST_AT_ONCE
 from entitlements.core.requests import Line, Registration, parse_request
@@ -63,6 +64,59 @@ class Revoke(ClosedModel):
     actor: Line = "admin"
 
 
+class _OfFeatureOrLimit(ClosedModel):
+    organization_id: Line
+    feature: Line | None = None
+    limit: Line | None = None
+
+    @model_validator(mode="after")
+    def _names_one(self) -> Self:
+        if (self.feature is None) == (self.limit is None):
+            raise ValueError("give either feature or limit")
+        return self
+
+
+class Override(_OfFeatureOrLimit):
+    action: Literal["override"]
+    value: StrictBool | StrictInt | Literal["unlimited"] = Field(
+        description='True or false for a feature. A number or "unlimited" for a limit.'
+    )
+    expires_at: UtcTime | None = None
+    reason: Line
+    actor: Line
+
+    @field_validator("value", mode="before")
+    @classmethod
+    def _fits_its_kind(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.data.get("feature") is not None:
+            if not isinstance(value, bool):
+                raise ValueError("should be true or false for a feature")
+        elif value != "unlimited" and not (type(value) is int and 0 <= value <= UNLIMITED):
+            raise ValueError('should be a whole number from 0 up, or "unlimited", for a limit')
+        return value
+
+
+class ClearOverride(_OfFeatureOrLimit):
+    action: Literal["clear_override"]
+    reason: Line | None = None
+    actor: Line = "admin"
+
+
+class Hold(ClosedModel):
+    action: Literal["hold"]
+    organization_id: Line
+    expires_at: UtcTime | None = None
+    reason: Line
+    actor: Line
+
+
+class Unhold(ClosedModel):
+    action: Literal["unhold"]
+    organization_id: Line
+    reason: Line | None = None
+    actor: Line = "admin"
+
+
 class RegisterMany(ClosedModel):
     action: Literal["register"]
     organizations: Annotated[list[Registration], Field(max_length=MOST_AT_ONCE)]
@@ -102,6 +156,10 @@ AdminRequest = (
     | Dismiss
     | Grant
     | Revoke
+    | Override
+    | ClearOverride
+    | Hold
+    | Unhold
     | RegisterMany
     | Replay
     | Reconcile

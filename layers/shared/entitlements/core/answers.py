@@ -7,12 +7,24 @@ from entitlements.core.model import Model, UtcTime
 
 
 class Access(Entitlement):
-    has_active_access: bool = Field(description="Whether `status` gives access to `plan`.")
-    effective_plan: str = Field(
-        description="The higher of `plan` (`free` without access) and any running grant."
+    has_active_access: bool = Field(
+        description="Whether Stripe gives access. False on hold, and after a grace or pause ends."
     )
-    features: list[str] = Field(description="Those of the effective plan.")
-    limits: dict[str, int] = Field(description="Those of the effective plan.")
+    effective_plan: str = Field(
+        description="The highest plan among the subscriptions that count and the running grants."
+    )
+    features: list[str] = Field(description="From the effective plan, add-ons and overrides.")
+    limits: dict[str, int] = Field(
+        description="From the effective plan, add-ons and overrides. Unlimited is 9007199254740991."
+    )
+    unlimited: list[str] = Field([], description="The names of the unlimited limits.")
+    addons: dict[str, int] = Field({}, description="The quantity of each add-on that counts.")
+    on_hold: bool = False
+    past_due_since: UtcTime | None = Field(None, description="Of the row's subscription.")
+    collection_paused: bool = Field(False, description="Of the row's subscription.")
+    valid_until: UtcTime | None = Field(
+        None, description="When the answer next changes by time alone."
+    )
 
     def allows(self, feature: str) -> bool:
         return feature in self.features
@@ -24,6 +36,7 @@ class Answer(Access):
     organization_id: str
     last_event_at: UtcTime | None
     updated_at: UtcTime
+    stripe_customer_id: str | None = None
 
 
 class BatchAnswer(Model):
@@ -33,9 +46,27 @@ class BatchAnswer(Model):
     missing: list[str] = Field(description="The ids that were never registered.")
 
 
+class Offer(Model):
+    """A plan or an add-on."""
+
+    name: str
+    features: list[str]
+    limits: dict[str, int]
+    unlimited: list[str] = Field(description="The names of the unlimited limits.")
+    per_unit: dict[str, int] = Field(description="Times the quantity, added to `limits`.")
+
+
+class CatalogAnswer(Model):
+    """What can be bought, for a pricing page."""
+
+    plans: list[Offer] = Field(description="From lowest to highest.")
+    addons: list[Offer]
+    quotas: dict[str, str] = Field(description="The period of each limit that is a quota.")
+
+
 class RunningGrant(Model):
     plan: str
-    expires_at: UtcTime | None = Field(description="No event is sent when this time passes.")
+    expires_at: UtcTime | None
 
 
 class State(Access):

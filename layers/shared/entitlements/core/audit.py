@@ -6,14 +6,28 @@ from typing import Any, Literal
 from entitlements.core.access import has_active_access
 from entitlements.core.entitlement import Entitlement
 
-Cause = Literal["webhook", "replay", "sweep", "reconcile", "register", "remove", "grant", "revoke"]
+Cause = Literal[
+    "webhook",
+    "replay",
+    "sweep",
+    "reconcile",
+    "register",
+    "remove",
+    "grant",
+    "revoke",
+    "override",
+    "clear_override",
+    "hold",
+    "unhold",
+    "time",
+]
 REMOVED = "organization.removed"
 
 
 @dataclass(frozen=True)
 class AuditEntry:
     action: str
-    subject_type: Literal["subscription", "grant", "organization"]
+    subject_type: Literal["subscription", "grant", "override", "hold", "organization"]
     subject_id: str
     payload: dict[str, Any]
     event_id: str | None = None

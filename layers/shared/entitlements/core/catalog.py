@@ -1,11 +1,12 @@
-"""The plans, their order, and which of Stripe's prices buy each."""
+"""The plans in their order, the add-ons, and which of Stripe's prices buy each."""
 
 import tomllib
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
-from pydantic_core import SchemaValidator, ValidationError, core_schema
+from pydantic_core import ValidationError
 
+from entitlements.core.catalog_format import FILE, UNLIMITED
 from entitlements.core.problems import describe
 from entitlements.core.text import decode
 from entitlements.core.toml_lines import line_of
@@ -21,30 +22,41 @@ class _Mistake(ValueError):
 
 
 class Plan(NamedTuple):
+    """A plan or an add-on. For `[ignore]`, only the first three fields are set."""
+
     prices: Sequence[str] = []
     lookup_keys: Sequence[str] = []
     products: Sequence[str] = []
     features: Sequence[str] = []
     limits: Mapping[str, int] = {}
+    per_unit: Mapping[str, int] = {}
+    renamed_from: Sequence[str] = []
 
 
-def _table(**keys: core_schema.CoreSchema) -> core_schema.CoreSchema:
-    fields = {
-        key: core_schema.typed_dict_field(value, required=False) for key, value in keys.items()
-    }
-    return core_schema.typed_dict_schema(fields, extra_behavior="forbid")
+class AccessRules(NamedTuple):
+    past_due_grace_days: int | None = None  # None: for as long as Stripe says past_due
+    paused_collection: Literal["keep", "end"] = "keep"
 
 
-# A space at either end would never match, and nobody would see why.
-_NAME = core_schema.str_schema(strict=True, max_length=255, pattern=r"^[^\s\x00]([^\x00]*\S)?$")
-_NAMES = core_schema.list_schema(_NAME)
-_LIMITS = core_schema.dict_schema(_NAME, core_schema.int_schema(strict=True))
-_PLAN = _table(prices=_NAMES, lookup_keys=_NAMES, products=_NAMES, features=_NAMES, limits=_LIMITS)
-_FILE = SchemaValidator(_table(plans=core_schema.dict_schema(_NAME, _PLAN)))
+class Entry(NamedTuple):
+    """Where in the catalog something stands."""
+
+    section: Literal["plans", "addons", "ignore"]
+    name: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.section}.{self.name}" if self.name else self.section
 
 
 class Catalog:
-    def __init__(self, plans: dict[str, Plan]) -> None:
+    def __init__(
+        self,
+        plans: dict[str, Plan],
+        addons: dict[str, Plan] | None = None,
+        ignore: Plan | None = None,
+        access: AccessRules | None = None,
+        quotas: dict[str, str] | None = None,
+    ) -> None:
         if FREE not in plans:
             raise ValueError(
                 "[plans.free] is missing; organizations without a subscription need it"
@@ -53,33 +65,106 @@ class Catalog:
             message = "[plans.free] must come first: plans go from lowest to highest"
             raise _Mistake(message, "plans", FREE)
         self.plans = plans
+        self.addons, self.ignore = addons or {}, ignore or Plan()
+        self.access, self.quotas = access or AccessRules(), quotas or {}
         self._ranks = {name: rank for rank, name in enumerate(plans)}
-        self._by_price = _index(plans, "prices")
-        self._by_lookup_key = _index(plans, "lookup_keys")
-        self._by_product = _index(plans, "products")
+        self._by_price = self._index("prices")
+        self._by_lookup_key = self._index("lookup_keys")
+        self._by_product = self._index("products")
+        self._new_names = self._index_names()
 
-    def plan_for(self, price_id: str, lookup_key: str | None, product: str | None) -> str | None:
+        sold = [*plans.values(), *self.addons.values()]
+        self.features = list(dict.fromkeys(name for each in sold for name in each.features))
+        self.limits = list(
+            dict.fromkeys(n for each in sold for n in (*each.limits, *each.per_unit))
+        )
+        for name in self.quotas.keys() - set(self.limits):
+            raise _Mistake(f"quotas.{name}: no plan or add-on has this limit", "quotas", name)
+
+    def entries(self) -> Iterator[tuple[Entry, Plan]]:
+        yield from ((Entry("plans", name), each) for name, each in self.plans.items())
+        yield from ((Entry("addons", name), each) for name, each in self.addons.items())
+        yield Entry("ignore"), self.ignore
+
+    def entry_for(self, price_id: str, lookup_key: str | None, product: str | None) -> Entry | None:
         return (
             self._by_price.get(price_id)
             or self._by_lookup_key.get(lookup_key)
             or self._by_product.get(product)
         )
 
+    def plan_for(self, price_id: str, lookup_key: str | None, product: str | None) -> str | None:
+        entry = self.entry_for(price_id, lookup_key, product)
+        return entry.name if entry and entry.section == "plans" else None
+
+    def current_name(self, name: str) -> str:
+        """Of a plan or an add-on that may have been stored under a former name."""
+        return self._new_names.get(name, name)
+
+    def has_plan(self, name: str) -> bool:
+        return self.current_name(name) in self.plans
+
     def rank(self, plan: str) -> int:
         try:
-            return self._ranks[plan]
+            return self._ranks[self.current_name(plan)]
         except KeyError:
             raise UnknownPlan(
                 f"Plan {plan!r} is in use but not in the catalog. Put [plans.{plan}] back."
             ) from None
+
+    def as_json(self) -> dict[str, Any]:
+        """What a pricing page needs."""
+
+        def offer(name: str, plan: Plan) -> dict[str, Any]:
+            return {
+                "name": name,
+                "features": list(plan.features),
+                "limits": dict(plan.limits),
+                "unlimited": [limit for limit, value in plan.limits.items() if value == UNLIMITED],
+                "per_unit": dict(plan.per_unit),
+            }
+
+        return {
+            "plans": [offer(name, each) for name, each in self.plans.items()],
+            "addons": [offer(name, each) for name, each in self.addons.items()],
+            "quotas": dict(self.quotas),
+        }
+
+    def _index(self, key: str) -> dict[str | None, Entry]:
+        owners: dict[str | None, Entry] = {}
+        for entry, plan in self.entries():
+            for value in getattr(plan, key):
+                if owners.setdefault(value, entry) != entry:
+                    message = f"{value!r} is in both {owners[value]}.{key} and {entry}.{key}"
+                    raise _Mistake(f"{message}; keep it in one", *filter(None, entry), key)
+        return owners
+
+    def _index_names(self) -> dict[str, str]:
+        """Each name, present or former, stands for one plan or add-on."""
+        for name in self.plans.keys() & self.addons.keys():
+            raise _Mistake(f"addons.{name}: a plan has this name too", "addons", name)
+        new_names: dict[str, str] = {}
+        for entry, plan in self.entries():
+            for former in plan.renamed_from:
+                is_taken = former in self.plans or former in self.addons
+                if is_taken or new_names.setdefault(former, entry.name) != entry.name:
+                    message = f"{entry}.renamed_from: {former!r} also names another plan or add-on"
+                    raise _Mistake(message, *entry, "renamed_from")
+        return new_names
 
 
 def parse_catalog(raw: bytes, source: str) -> Catalog:
     """Read a catalog. An error names `source` and the place in it."""
     try:
         text = decode(raw)
-        tables = _FILE.validate_python(tomllib.loads(text)).get("plans", {})
-        return Catalog({name: Plan(**table) for name, table in tables.items()})
+        file = FILE.validate_python(tomllib.loads(text))
+        return Catalog(
+            {name: Plan(**table) for name, table in file.get("plans", {}).items()},
+            {name: Plan(**table) for name, table in file.get("addons", {}).items()},
+            Plan(**file.get("ignore", {})),
+            AccessRules(**file.get("access", {})),
+            file.get("quotas"),
+        )
     except ValidationError as error:
         problem, path = describe(error, "catalog"), error.errors()[0]["loc"]
     except _Mistake as mistake:
@@ -88,16 +173,3 @@ def parse_catalog(raw: bytes, source: str) -> Catalog:
         raise ConfigurationError(f"{source}: {error}") from None
     line = line_of(text, path)
     raise ConfigurationError(f"{source}: {f'line {line}: ' if line else ''}{problem}")
-
-
-def _index(plans: dict[str, Plan], key: str) -> dict[str | None, str]:
-    owners: dict[str | None, str] = {}
-    for name, plan in plans.items():
-        for value in getattr(plan, key):
-            if owners.setdefault(value, name) != name:
-                raise _Mistake(
-                    f"{value!r} is in both plans.{owners[value]}.{key} and plans.{name}.{key}; "
-                    "keep it in one",
-                    *("plans", name, key),
-                )
-    return owners

@@ -1,105 +1,197 @@
 """What a subscription's new state changes: the row, its audit row and its change event."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from entitlements.core.access import access
+from entitlements.core.access import paid_by
 from entitlements.core.answers import EntitlementChanged, RunningGrant, State
-from entitlements.core.audit import REMOVED, AuditEntry, Cause, audit_action, audit_payload
+from entitlements.core.audit import AuditEntry, Cause, audit_action, audit_payload
 from entitlements.core.catalog import Catalog
 from entitlements.core.choice import choose
-from entitlements.core.entitlement import Entitlement
 from entitlements.core.records import Account, Projected, Record, projected
+from entitlements.core.resolution import Adjustment, Purchase, iso, resolve
 from entitlements.errors import ProjectionError
+
+_BEYOND_THE_ROW = ("addons", "past_due_since", "collection_paused")
+
+
+@dataclass(frozen=True)
+class RowChange:
+    """The row becomes the audit entry's `after`. `paid_for` can change without an audit entry."""
+
+    paid_for: list[Purchase] | None = None
+    audit: AuditEntry | None = None
 
 
 @dataclass(frozen=True)
 class Change:
-    """All that is written together. The row becomes the audit entry's `after`."""
+    """All that is written together."""
 
     record: Record
     organization_id: str | None
-    audit: AuditEntry | None = None
+    row: RowChange = RowChange()
     event: EntitlementChanged | None = None
     error: ProjectionError | None = None  # why it must not be kept, unless it turns out stale
+    needs_context: bool = False  # it cannot be decided on an account that was read without one
 
 
 def decide(
-    account: Account, record: Record, catalog: Catalog, cause: Cause, event_id: str | None = None
+    account: Account,
+    record: Record,
+    catalog: Catalog,
+    cause: Cause,
+    event_id: str | None,
+    now: float,
+    announced: bool,
 ) -> Change:
-    """What `record` changes. There is a change event if the account was read with its grants."""
+    """What `record` changes. `announced` adds a change event, and needs the account's context."""
     offered, organization_id = projected(record, catalog), account.organization_id
     if organization_id is None:  # it is stored as it is, for when the customer is linked
         return Change(offered.record, None)
     if offered.error:
         return Change(offered.record, organization_id, error=offered.error)
     try:
-        audit = row_change(account, account.with_this(offered, catalog), catalog, cause, event_id)
+        subscriptions = account.with_this(offered, catalog)
+        after = derive(account, subscriptions, catalog)
+        audit = audit_of(account, after, subscriptions, catalog, cause, event_id, now)
+        if audit is None and account.context is None and account.paid_for != after.paid_for:
+            # It can still change the seats of a granted plan.
+            return Change(offered.record, organization_id, needs_context=True)
+        event = None
+        if audit and announced:
+            # The database fills in the sequence, which is the id of the audit row.
+            event = change_event(0, audit.action, account, after, catalog, now)
     except ProjectionError as error:
         return Change(offered.record, organization_id, error=error)
-    event = None
-    if audit and account.grants is not None:
-        # The database fills in the sequence, which is the id of the audit row.
-        event = change_event(organization_id, 0, audit, account.grants, account.grants, catalog)
-    return Change(offered.record, organization_id, audit, event)
+    return Change(offered.record, organization_id, RowChange(after.paid_for, audit), event)
 
 
-def derive(account: Account, subscriptions: Sequence[Projected], catalog: Catalog) -> Entitlement:
-    """The row that these subscriptions of the account call for.
+def derive(account: Account, subscriptions: Sequence[Projected], catalog: Catalog) -> Account:
+    """The account with the row and the purchases that these subscriptions call for.
 
     A subscription that never had a plan is left out. One that has a plan which this catalog lacks
     is not: during a deploy, a function with the newer catalog may have sold it. Then this raises.
     """
     shown = account.entitlement and account.entitlement.subscription_id
     for each in subscriptions:
-        match = each.record.match
-        lacks_its_plan = match is not None and match.plan not in catalog.plans
-        if each.error and (lacks_its_plan or each.record.subscription.id == shown):
+        if each.error and (each.record.subscription.id == shown or _has_lost_plan(each, catalog)):
             raise each.error
-    return choose(subscriptions, catalog)
+    row = choose(subscriptions, catalog, any_ended=account.any_ended)
+    # One without access gives nothing, and matters only if the row shows it.
+    purchases = [
+        each.purchase
+        for each in subscriptions
+        if each.purchase
+        and (each.purchase.plans or each.purchase.addons)
+        and (each.purchase.is_active or each.purchase.subscription_id == row.subscription_id)
+    ]
+    purchases.sort(key=lambda each: each.subscription_id)
+    says_it_all = (
+        purchases == paid_by(row.plan, row.status, row.subscription_id, row.seats).purchases
+    )
+    return replace(account, entitlement=row, paid_for=None if says_it_all else purchases)
 
 
-def row_change(
-    account: Account,
+def audit_of(
+    before: Account,
+    after: Account,
     subscriptions: Sequence[Projected],
     catalog: Catalog,
     cause: Cause,
-    event_id: str | None = None,
+    event_id: str | None,
+    now: float,
 ) -> AuditEntry | None:
-    """The audit entry for what these subscriptions change in the row, if anything."""
-    before, after = account.entitlement, derive(account, subscriptions, catalog)
-    if before is None or before == after:
+    """The audit entry, if the row or the answer differs between the two."""
+    was, row = before.entitlement, after.entitlement
+    assert was
+    assert row
+    beside = (
+        _beside_the_row(before, after, catalog, now) if before.paid_for or after.paid_for else {}
+    )
+    offered_id = subscriptions[-1].record.subscription.id if subscriptions else None
+    if was != row:
+        stored = before.record(row.subscription_id) if row.subscription_id else None
+        was_paused = bool(stored and stored.had_access and stored.subscription.status == "paused")
+        action = audit_action(was, row, was_paused=was_paused)
+        subject_id = row.subscription_id or was.subscription_id or offered_id
+    elif beside:
+        action = "billing.addons.updated" if "addons" in beside else "billing.terms.updated"
+        subject_id = offered_id if event_id else row.subscription_id or offered_id
+    else:
         return None
-    subject_id = after.subscription_id or before.subscription_id
-    if subject_id is None and subscriptions:
-        subject_id = subscriptions[-1].record.subscription.id
-    stored = account.record(after.subscription_id) if after.subscription_id else None
-    was_paused = bool(stored and stored.had_access and stored.subscription.status == "paused")
     return AuditEntry(
-        action=audit_action(before, after, was_paused=was_paused),
+        action=action,
         subject_type="subscription" if subject_id else "organization",
-        subject_id=subject_id or str(account.organization_id),
+        subject_id=subject_id or str(before.organization_id),
         event_id=event_id,
-        payload=audit_payload(before, after, cause),
+        payload=audit_payload(was, row, cause) | ({"changes": beside} if beside else {}),
     )
 
 
 def change_event(
-    organization_id: str,
-    sequence: int,
-    audit: AuditEntry,
-    grants_before: list[RunningGrant],
-    grants_after: list[RunningGrant],
-    catalog: Catalog,
+    sequence: int, action: str, before: Account, after: Account | None, catalog: Catalog, now: float
 ) -> EntitlementChanged:
-    def state(row: Entitlement, grants: list[RunningGrant]) -> State:
-        allowed = access(row.plan, row.status, [grant.plan for grant in grants], catalog)
-        return State(**row.model_dump(), **allowed, grants=grants)
-
+    """Its `before` is the answer as of the last audit row, which is the last event's `after`."""
+    audited_at = before.context.audited_at if before.context else None
     return EntitlementChanged(
-        organization_id=organization_id,
+        organization_id=str(before.organization_id),
         sequence=sequence,
-        action=audit.action,
-        before=state(audit.payload["before"], grants_before),
-        after=None if audit.action == REMOVED else state(audit.payload["after"], grants_after),
+        action=action,
+        before=_state(before, catalog, min(audited_at or now, now)),
+        after=_state(after, catalog, now) if after else None,
     )
+
+
+def answer_of(account: Account, catalog: Catalog, now: float) -> dict[str, Any]:
+    return resolve(account.paid, _adjustments(account), catalog, now)
+
+
+def differences(before: dict[str, Any], after: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {
+        name: {"before": before[name], "after": value}
+        for name, value in after.items()
+        if before[name] != value
+    }
+
+
+def _has_lost_plan(each: Projected, catalog: Catalog) -> bool:
+    entries = [found.entry for found in each.record.other_matches.values()]
+    plans = [entry.name for entry in entries if entry.section == "plans"]
+    plans += [each.record.match.plan] if each.record.match else []
+    return not all(map(catalog.has_plan, plans))
+
+
+def _beside_the_row(
+    before: Account, after: Account, catalog: Catalog, now: float
+) -> dict[str, dict[str, Any]]:
+    """How the answer changes in ways that the row's own change does not show."""
+    # Without adjustments first, so that an add-on that is bought during a hold is audited too.
+    found = differences(*(resolve(each.paid, [], catalog, now) for each in (before, after)))
+    if before.paid_for is None and found.keys() == {"past_due_since"} and _is_past_due(before):
+        return {}  # the first release did not store the date, and it has not changed
+    if before.entitlement != after.entitlement:
+        return {name: found[name] for name in _BEYOND_THE_ROW if name in found}
+    return found or differences(answer_of(before, catalog, now), answer_of(after, catalog, now))
+
+
+def _is_past_due(account: Account) -> bool:
+    return account.entitlement is not None and account.entitlement.status == "past_due"
+
+
+def _adjustments(account: Account) -> list[Adjustment]:
+    return account.context.adjustments if account.context else []
+
+
+def _state(account: Account, catalog: Catalog, now: float) -> State:
+    assert account.entitlement
+    row = account.entitlement.model_dump()
+    grants = [
+        RunningGrant.model_validate(
+            {"plan": catalog.current_name(each.name), "expires_at": iso(each.expires_at)}
+        )
+        for each in _adjustments(account)
+        if each.kind == "grant" and each.runs(now)
+    ]
+    fields = row | {"plan": catalog.current_name(row["plan"]), "grants": grants}
+    return State.model_validate(fields | answer_of(account, catalog, now))

@@ -11,16 +11,21 @@ Standing = tuple[bool, int, int, str]
 _DECIDED_BY = ("grants access", "has a higher plan", "was created later", "has a greater id")
 
 
-def choose(subscriptions: Sequence[Projected], catalog: Catalog) -> Entitlement:
+def choose(
+    subscriptions: Sequence[Projected], catalog: Catalog, *, any_ended: bool = False
+) -> Entitlement:
+    """`any_ended` stands for ended subscriptions that are not among `subscriptions`."""
     if ranked := _ranked(subscriptions, catalog):
         return ranked[max(ranked)]
-    any_ended = any(each.record.subscription.has_ended for each in subscriptions)
+    any_ended = any_ended or any(
+        each.record.subscription.has_ended and not each.record.is_planless for each in subscriptions
+    )
     return without_subscription("canceled" if any_ended else "active")
 
 
 def why_not_chosen(one: Projected, among: Sequence[Projected], catalog: Catalog) -> str | None:
     if one.entitlement is None:
-        return str(one.error or "it has ended")
+        return str(one.error or ("it has no plan of its own" if one.purchase else "it has ended"))
     own, best = max(_ranked([one], catalog)), max(_ranked(among, catalog))
     for mine, winners, reason in zip(own, best, _DECIDED_BY, strict=True):
         if mine != winners:

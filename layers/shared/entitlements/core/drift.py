@@ -1,5 +1,6 @@
 """How what we have stored differs from what Stripe says."""
 
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from entitlements.core.catalog import Catalog
@@ -15,7 +16,7 @@ Changes = dict[str, dict[str, Any]]
 class Drift(NamedTuple):
     subscription: Changes
     row: Changes
-    needs_write: bool  # also for what no row shows: an add-on, a guess that was right
+    needs_write: bool  # also for what no row shows, such as a guess that was right
 
 
 def compare(account: Account, subscription: Subscription, catalog: Catalog) -> Drift:
@@ -36,14 +37,16 @@ def compare(account: Account, subscription: Subscription, catalog: Catalog) -> D
         was["plan"] = stored.match.plan  # as stored, not as today's catalog would have it
     changes = _changes(was, _facts(fresh))
     row = row_drift(account, account.with_this(fresh, catalog), catalog)
-    unseen = stored is None or (
-        not subscription.has_ended
-        and (
+    if stored is None:
+        unseen = True
+    elif subscription.has_ended:
+        unseen = stored.is_planless != fresh.record.is_planless
+    else:
+        unseen = (
             stored.unconfirmed
-            or stored.match != fresh.record.match
+            or not stored.has_matches_of(fresh.record)
             or stored.subscription.content() != subscription.content()
         )
-    )
     return Drift(changes, row, bool(changes or row or unseen))
 
 
@@ -51,8 +54,13 @@ def row_drift(account: Account, subscriptions: list[Projected], catalog: Catalog
     """How the row differs from the one that these subscriptions call for."""
     if account.entitlement is None:
         return {}
-    derived = derive(account, subscriptions, catalog)
-    return _changes(_columns(account.entitlement), _columns(derived))
+    return _changes(_row_facts(account), _row_facts(derive(account, subscriptions, catalog)))
+
+
+def _row_facts(account: Account) -> dict[str, Any]:
+    assert account.entitlement
+    paid_for = None if account.paid_for is None else [asdict(each) for each in account.paid_for]
+    return _columns(account.entitlement) | {"paid_for": paid_for}
 
 
 def _facts(each: Projected) -> dict[str, Any]:

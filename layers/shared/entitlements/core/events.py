@@ -71,8 +71,13 @@ class Event:
         previous = self.data.get("previous_attributes")
         if not isinstance(previous, dict):
             return None
+        current = self.data["object"]
+        earlier = current | previous
+        pauses = current.get("pause_collection"), previous.get("pause_collection")
+        if all(isinstance(each, dict) for each in pauses):  # only its changed keys are listed
+            earlier["pause_collection"] = pauses[0] | pauses[1]
         try:
-            return Subscription.model_validate(self.data["object"] | previous).content()
+            return Subscription.model_validate(earlier).content()
         except ValidationError:
             return None
 

@@ -1,10 +1,11 @@
 """From one Stripe subscription to the entitlement that it stands for."""
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from entitlements.core.access import Status, has_active_access
-from entitlements.core.catalog import Catalog
+from entitlements.core.catalog import Catalog, Entry
 from entitlements.core.entitlement import Entitlement
 from entitlements.core.shapes import Item, Subscription
 from entitlements.errors import TruncatedItems, UnknownPlan, UnknownStatus
@@ -29,37 +30,105 @@ class PlanMatch(NamedTuple):
     lookup_key: str | None
 
 
+class OtherMatch(NamedTuple):
+    """What a price matched, if it is not the one that gave the plan."""
+
+    entry: Entry
+    lookup_key: str | None
+
+
+class Projection(NamedTuple):
+    """A subscription under a catalog. Without a plan among its items, it has no entitlement."""
+
+    entitlement: Entitlement | None
+    match: PlanMatch | None
+    other_matches: dict[str, OtherMatch]  # by price id
+    is_active: bool
+    plans: dict[str, int]  # the largest quantity of each
+    addons: dict[str, int]
+
+
+_Matched = list[tuple[Item, OtherMatch]]
+
+
 def subscription_to_entitlement(
     subscription: Subscription, catalog: Catalog, kept: PlanMatch | None = None
 ) -> Entitlement:
     """`kept` is the match of this subscription's previous state."""
-    return project(subscription, catalog, kept)[0]
+    entitlement = project(subscription, catalog, kept, {}).entitlement
+    if entitlement is None:
+        raise _no_plan(subscription)
+    return entitlement
+
+
+def plan_item(
+    subscription: Subscription, catalog: Catalog, kept: PlanMatch | None
+) -> tuple[Item, PlanMatch]:
+    if best := _best(subscription, _matched(subscription, catalog, kept, {}), catalog):
+        return best
+    raise _no_plan(subscription)
+
+
+def is_planless(
+    subscription: Subscription,
+    catalog: Catalog,
+    kept: PlanMatch | None,
+    others: Mapping[str, OtherMatch],
+) -> bool:
+    """Whether it has add-ons or ignored items, and nothing else."""
+    return _is_planless(subscription, _matched(subscription, catalog, kept, others))
 
 
 def project(
-    subscription: Subscription, catalog: Catalog, kept: PlanMatch | None
-) -> tuple[Entitlement, PlanMatch]:
-    """The subscription's entitlement, and the match that gave it its plan."""
+    subscription: Subscription,
+    catalog: Catalog,
+    kept: PlanMatch | None,
+    others: Mapping[str, OtherMatch],
+) -> Projection:
+    """`kept` and `others` are the matches of this subscription's previous state."""
     status = _STATUSES.get(subscription.status)
     if status is None:
         raise UnknownStatus(
             f"Subscription {subscription.id} has the status {subscription.status!r}, "
             "which this version does not know. Upgrade the service, then replay the event."
         )
+    is_active, matched = has_active_access(status), _matched(subscription, catalog, kept, others)
     item: Item | None
-    try:
-        item, match = plan_item(subscription, catalog, kept)
-    except UnknownPlan:
-        if has_active_access(status) or kept is None or kept.plan not in catalog.plans:
-            raise
-        # A state that takes access away needs no plan, so it applies with the last one known.
-        item, match = next(iter(subscription.items.data), None), kept
+    match: PlanMatch | None
+    if best := _best(subscription, matched, catalog):
+        item, match = best
+    elif _is_planless(subscription, matched):
+        item, match = None, None
+    elif is_active or not (catalog.has_plan(kept.plan) if kept else others):
+        raise _no_plan(subscription)
+    else:  # A state that takes access away needs no plan, so it applies with the last one known.
+        item = next(iter(subscription.items.data), None)
+        match = kept and kept._replace(plan=catalog.current_name(kept.plan))
+
+    entitlement = _entitlement(subscription, status, match.plan, item) if match else None
+    other_matches = {
+        each.price.id: found
+        for each, found in matched
+        if not match or each.price.id != match.price_id
+    }
+    plans, addons = _quantities(matched)
+    if entitlement:
+        plans[entitlement.plan] = entitlement.seats
+    is_known = bool(match or other_matches)
+    return Projection(
+        entitlement, match, other_matches if is_known else dict(others), is_active, plans, addons
+    )
+
+
+def _entitlement(
+    subscription: Subscription, status: Status, plan: str, item: Item | None
+) -> Entitlement:
     period_end = subscription.period_end(item) if item else subscription.current_period_end
     cancel_at = subscription.cancel_at
     # In flexible billing mode the portal sets only `cancel_at`.
     ends_with_period = cancel_at is not None and cancel_at == period_end
-    entitlement = Entitlement(
-        plan=match.plan,
+    return Entitlement(
+        plan=plan,
         status=status,
         subscription_id=subscription.id,
         current_period_end=_time(period_end),
@@ -67,29 +136,66 @@ def project(
         cancel_at=_time(cancel_at),
         seats=1 if item is None or item.quantity is None else item.quantity,
     )
-    return entitlement, match
 
 
-def plan_item(
-    subscription: Subscription, catalog: Catalog, kept: PlanMatch | None
-) -> tuple[Item, PlanMatch]:
-    matches = [
-        (item, match) for item in subscription.items.data if (match := _match(item, catalog, kept))
-    ]
-    if not matches:
-        raise _no_plan(subscription)
-    # A plan's product may also hold a metered price, which has no quantity and gives no seats.
-    return max(matches, key=lambda pair: (catalog.rank(pair[1].plan), pair[0].quantity is not None))
-
-
-def _match(item: Item, catalog: Catalog, kept: PlanMatch | None) -> PlanMatch | None:
-    price = item.price
-    lookup_key, earlier_plan = price.lookup_key, None
-    if kept and kept.price_id == price.id:
+def _matched(
+    subscription: Subscription,
+    catalog: Catalog,
+    kept: PlanMatch | None,
+    others: Mapping[str, OtherMatch],
+) -> _Matched:
+    """The items that the catalog knows, or that matched before and have stayed on their price."""
+    earlier = dict(others)
+    if kept:
+        earlier[kept.price_id] = OtherMatch(Entry("plans", kept.plan), kept.lookup_key)
+    matched = []
+    for item in subscription.items.data:
+        price, before = item.price, earlier.get(item.price.id)
         # Moving a lookup key to a new price blanks it on the old one, whose subscribers still pay.
-        lookup_key, earlier_plan = lookup_key or kept.lookup_key, kept.plan
-    plan = catalog.plan_for(price.id, lookup_key, price.product) or earlier_plan
-    return PlanMatch(plan, price.id, lookup_key) if plan else None
+        lookup_key = price.lookup_key or (before.lookup_key if before else None)
+        entry = catalog.entry_for(price.id, lookup_key, price.product)
+        if entry is None and before:
+            entry = before.entry._replace(name=catalog.current_name(before.entry.name))
+        if entry:
+            matched.append((item, OtherMatch(entry, lookup_key)))
+    return matched
+
+
+def _best(
+    subscription: Subscription, matched: _Matched, catalog: Catalog
+) -> tuple[Item, PlanMatch] | None:
+    """Of the highest plan's items, the one with the largest quantity, whatever their order."""
+
+    def standing(pair: tuple[Item, OtherMatch]) -> tuple[int, int, int, str]:
+        item, found = pair
+        quantity = -1 if item.quantity is None else item.quantity  # a metered price has none
+        period_end = subscription.period_end(item) or 0
+        return catalog.rank(found.entry.name), quantity, period_end, item.price.id
+
+    plans = [pair for pair in matched if pair[1].entry.section == "plans"]
+    if not plans:
+        return None
+    item, found = max(plans, key=standing)
+    return item, PlanMatch(found.entry.name, item.price.id, found.lookup_key)
+
+
+def _is_planless(subscription: Subscription, matched: _Matched) -> bool:
+    items = subscription.items
+    all_matched = 0 < len(matched) == len(items.data) and not items.has_more
+    return all_matched and all(found.entry.section != "plans" for _, found in matched)
+
+
+def _quantities(matched: _Matched) -> tuple[dict[str, int], dict[str, int]]:
+    """The largest of each plan, and the sum of each add-on."""
+    plans: dict[str, int] = {}
+    addons: dict[str, int] = {}
+    for item, ((section, name), _) in matched:
+        quantity = 1 if item.quantity is None else item.quantity
+        if section == "plans":
+            plans[name] = max(plans.get(name, 0), quantity)
+        elif section == "addons":
+            addons[name] = addons.get(name, 0) + quantity
+    return plans, addons
 
 
 def _no_plan(subscription: Subscription) -> UnknownPlan:
@@ -107,7 +213,7 @@ def _no_plan(subscription: Subscription) -> UnknownPlan:
     )
     return UnknownPlan(
         f"Subscription {subscription.id} matches no plan ({prices}). "
-        "Add one of these to the catalog, then run `replay` and `reconcile`."
+        "Add it to a plan, an add-on or [ignore] in the catalog, then run `replay` and `reconcile`."
     )
 
 

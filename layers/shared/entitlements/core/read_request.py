@@ -33,15 +33,27 @@ READ_ONE = _with_only("organization_id", _ID)
 READ_MANY = _with_only(
     "organization_ids", core_schema.list_schema(_ID, strict=True, max_length=MOST_AT_ONCE)
 )
+READ_CATALOG = _with_only("catalog", core_schema.literal_schema([True]))
+_CATALOG = SchemaValidator(READ_CATALOG)
 _ONE, _MANY = SchemaValidator(READ_ONE), SchemaValidator(READ_MANY)
+
+
+def asks_for_catalog(document: Any) -> bool:
+    if not (isinstance(document, dict) and "catalog" in document):
+        return False
+    _checked(_CATALOG, document)
+    return True
 
 
 def parse_read_request(document: Any) -> str | list[str]:
     """The organization's id, or a batch's ids."""
     is_batch = isinstance(document, dict) and "organization_ids" in document
-    validator = _MANY if is_batch else _ONE
+    checked: dict[str, str | list[str]] = _checked(_MANY if is_batch else _ONE, document)
+    return checked["organization_ids" if is_batch else "organization_id"]
+
+
+def _checked(validator: SchemaValidator, document: Any) -> Any:
     try:
-        checked: dict[str, str | list[str]] = validator.validate_python(document)
+        return validator.validate_python(document)
     except ValidationError as error:
         raise InvalidRequest(describe(error, "request")) from None
-    return checked["organization_ids" if is_batch else "organization_id"]

@@ -1,14 +1,16 @@
 """What we keep about a customer's subscriptions, and how a new sighting changes it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from pydantic import ConfigDict
 
-from entitlements.core.answers import RunningGrant
+from entitlements.core.access import paid_by
 from entitlements.core.catalog import Catalog
+from entitlements.core.clocks import Clocks, advanced
 from entitlements.core.entitlement import Entitlement
-from entitlements.core.projection import PlanMatch, project
+from entitlements.core.projection import OtherMatch, PlanMatch, is_planless, project
+from entitlements.core.resolution import Adjustment, Paid, Purchase
 from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting, certainly_precedes, settle
 from entitlements.errors import ProjectionError
@@ -27,6 +29,9 @@ class Record:
     revision: int | None = None  # of the stored record that this one is, or may replace outright
     fetched_at: int | None = None  # when Stripe last answered a fetch that an event caused
     had_access: bool = True  # in any state that was stored; the database keeps this up
+    other_matches: dict[str, OtherMatch] = field(default_factory=dict)  # by price id
+    is_planless: bool = False  # it has only add-ons and ignored items
+    clocks: Clocks | None = None
 
     @property
     def subscription(self) -> Subscription:
@@ -34,6 +39,19 @@ class Record:
 
     def written_after(self, revision: int) -> bool:
         return (self.revision or 0) > revision
+
+    @property
+    def dated_sightings(self) -> list[tuple[Sighting, int]]:
+        return [(sighting, self.last_event_at) for sighting in self.sightings]
+
+    def known_clocks(self) -> Clocks:
+        """The first release stored no clocks, but its sightings can tell."""
+        at = max(self.last_event_at, self.fetched_at or 0)
+        return self.clocks or advanced(Clocks(), self.dated_sightings, self.subscription, at)
+
+    def has_matches_of(self, other: "Record") -> bool:
+        own = self.match, self.other_matches, self.is_planless
+        return own == (other.match, other.other_matches, other.is_planless)
 
     @property
     def has_left_its_price(self) -> bool:
@@ -55,11 +73,21 @@ class Fetch(NamedTuple):
 
 @dataclass(frozen=True)
 class Projected:
-    """A record under today's catalog. One that has ended has neither entitlement nor error."""
+    """A record under today's catalog. One that has ended has nothing but the record."""
 
     record: Record
     entitlement: Entitlement | None = None
     error: ProjectionError | None = None
+    purchase: Purchase | None = None
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a change of the answer depends on, besides Stripe."""
+
+    adjustments: list[Adjustment]
+    audit_id: int | None  # of the organization's last audit row
+    audited_at: float | None
 
 
 @dataclass(frozen=True)
@@ -70,7 +98,15 @@ class Account:
     entitlement: Entitlement | None
     records: list[Record]
     row_version: str | None = None  # changes with every write to the row
-    grants: list[RunningGrant] | None = None  # read only if the change is to be announced
+    paid_for: list[Purchase] | None = None  # None when the row says it all
+    any_ended: bool = False  # one that had a plan has ended, and is not among `records`
+    context: Context | None = None  # read only when it is needed
+
+    @property
+    def paid(self) -> Paid:
+        row = self.entitlement
+        assert row, "the customer is not linked"
+        return paid_by(row.plan, row.status, row.subscription_id, row.seats, self.paid_for)
 
     def record(self, subscription_id: str) -> Record | None:
         return next((r for r in self.records if r.subscription.id == subscription_id), None)
@@ -82,13 +118,29 @@ class Account:
 
 
 def projected(record: Record, catalog: Catalog) -> Projected:
-    if record.subscription.has_ended:
-        return Projected(replace(record, match=None))
+    subscription, matches = record.subscription, (record.match, record.other_matches)
+    if subscription.has_ended:
+        planless = is_planless(subscription, catalog, *matches)
+        return Projected(replace(record, match=None, is_planless=planless))
     try:
-        entitlement, match = project(record.subscription, catalog, record.match)
+        found = project(subscription, catalog, *matches)
     except ProjectionError as error:
         return Projected(record, error=error)
-    return Projected(record if match == record.match else replace(record, match=match), entitlement)
+    planless = found.match is None
+    if (found.match, found.other_matches, planless) != (*matches, record.is_planless):
+        record = replace(
+            record, match=found.match, other_matches=found.other_matches, is_planless=planless
+        )
+    clocks = record.known_clocks()
+    purchase = Purchase(
+        subscription.id,
+        found.is_active,
+        found.plans,
+        found.addons,
+        past_due_since=clocks.past_due.start.at if clocks.past_due else None,
+        pause_ends_at=clocks.pause.start.period_end if clocks.pause else None,
+    )
+    return Projected(record, found.entitlement, purchase=purchase)
 
 
 def after_event(
@@ -97,23 +149,29 @@ def after_event(
     """The record to offer to the database, whose guard refuses it if it is stale."""
     fetched_at = fetch.answered_at if fetch else None
     if stored is None:
-        return Record([sighting], at, unconfirmed=_is_partial(sighting), fetched_at=fetched_at)
+        record = Record([sighting], at, unconfirmed=_is_partial(sighting), fetched_at=fetched_at)
+        return replace(record, clocks=record.known_clocks())
+    stored = _with_todays_matches(stored, catalog)
     if fetch and fetch.revision == stored.revision:  # so Stripe's answer is the newer of the two
-        fresh = after_fetch(stored, sighting.subscription, at, catalog)
-        return replace(fresh, fetched_at=fetched_at)
+        return _replaced_by_fetch(stored, sighting.subscription, at, fetched_at)
 
     if at == stored.last_event_at:
-        record = _after_tie(stored, sighting, catalog)
+        record = _after_tie(stored, sighting)
     elif certainly_precedes(sighting, stored.sightings[-1]):
-        return stored.as_stale()
+        record = stored.as_stale()
     else:
-        record = _after_another_second(stored, sighting, at, catalog)
-    if fetch is None and stored.fetched_at is None:
-        return record
+        record = _after_another_second(stored, sighting, at)
+
+    seen = [*stored.dated_sightings, (sighting, at)]
+    if record.revision is None and record.last_event_at <= stored.last_event_at:
+        # Its state is stale, but it may still tell when a clock began.
+        clocks = advanced(stored.known_clocks(), seen, stored.subscription, stored.last_event_at)
+        return record if clocks == stored.known_clocks() else replace(stored, clocks=clocks)
     return replace(
         record,
         unconfirmed=record.unconfirmed or _may_undo_a_fetch(stored, record, at),
         fetched_at=fetched_at or stored.fetched_at,
+        clocks=advanced(stored.known_clocks(), seen, record.subscription, max(at, fetched_at or 0)),
     )
 
 
@@ -121,33 +179,56 @@ def after_fetch(
     stored: Record | None, subscription: Subscription, at: int | None, catalog: Catalog
 ) -> Record:
     """The record for a state that Stripe gave us after `stored` was written, so no older."""
-    sightings = [Sighting(subscription=subscription, source="fetched")]
     if stored is None:
-        return Record(sightings, at or subscription.created)
-    at = max(at or 0, stored.last_event_at)
-    kept = _kept(stored, catalog)
-    return Record(sightings, at, match=kept, revision=stored.revision, fetched_at=stored.fetched_at)
+        sighting = Sighting(subscription=subscription, source="fetched")
+        record = Record([sighting], at or subscription.created)
+        return replace(record, clocks=record.known_clocks())
+    return _replaced_by_fetch(_with_todays_matches(stored, catalog), subscription, at or 0, None)
 
 
-def _after_tie(stored: Record, sighting: Sighting, catalog: Catalog) -> Record:
+def _replaced_by_fetch(
+    stored: Record, subscription: Subscription, at: int, fetched_at: int | None
+) -> Record:
+    sighting, at = (
+        Sighting(subscription=subscription, source="fetched"),
+        max(at, stored.last_event_at),
+    )
+    seen = [*stored.dated_sightings, (sighting, at)]
+    return replace(
+        stored,
+        sightings=[sighting],
+        last_event_at=at,
+        opening=None,
+        unconfirmed=False,
+        fetched_at=fetched_at or stored.fetched_at,
+        clocks=advanced(stored.known_clocks(), seen, subscription, max(at, fetched_at or 0)),
+    )
+
+
+def _after_tie(stored: Record, sighting: Sighting) -> Record:
     sightings = [*stored.sightings[-_MOST_SIGHTINGS:], sighting]
     winner, certain = settle(sightings, stored.opening)
     doubt = not certain or len(stored.sightings) > _MOST_SIGHTINGS or _is_partial(winner)
     return replace(
         stored,
         sightings=[*(other for other in sightings if other is not winner), winner],
-        match=_kept(stored, catalog),
         unconfirmed=doubt and not winner.subscription.has_ended,
     )
 
 
-def _after_another_second(stored: Record, sighting: Sighting, at: int, catalog: Catalog) -> Record:
+def _after_another_second(stored: Record, sighting: Sighting, at: int) -> Record:
     """The guard goes by the dates, unless the record names the revision that it replaces."""
     revision = stored.revision if certainly_precedes(stored.sightings[-1], sighting) else None
     if revision and sighting.subscription.has_ended:
         at = max(at, stored.last_event_at)
-    opening, kept = stored.subscription.content(), _kept(stored, catalog)
-    return Record([sighting], at, opening, kept, _is_partial(sighting), revision)
+    return replace(
+        stored,
+        sightings=[sighting],
+        last_event_at=at,
+        opening=stored.subscription.content(),
+        unconfirmed=_is_partial(sighting),
+        revision=revision,
+    )
 
 
 def _may_undo_a_fetch(stored: Record, record: Record, at: int) -> bool:
@@ -162,6 +243,6 @@ def _is_partial(sighting: Sighting) -> bool:
     return sighting.subscription.items.has_more and not sighting.subscription.has_ended
 
 
-def _kept(stored: Record, catalog: Catalog) -> PlanMatch | None:
-    """The stored match, or the one that the catalog has made possible since."""
-    return stored.match or projected(stored, catalog).record.match
+def _with_todays_matches(stored: Record, catalog: Catalog) -> Record:
+    """A record that was stored without a match gets the one that the catalog now has for it."""
+    return stored if stored.match or stored.is_planless else projected(stored, catalog).record

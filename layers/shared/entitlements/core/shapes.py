@@ -6,6 +6,7 @@ from pydantic import AliasChoices, AliasPath, Field
 
 from entitlements.core.model import Model
 
+_PAUSED = " +paused"
 _YEAR_2100 = 4_102_444_800
 _YEAR_9999 = 253_370_764_800
 
@@ -40,6 +41,10 @@ class Items(Model):
     has_more: Flag = False
 
 
+class PauseCollection(Model):
+    behavior: Label | None = None
+
+
 class Subscription(Model):
     id: Token
     customer: Token = Field(validation_alias=_id_or_expanded("customer"))
@@ -49,10 +54,16 @@ class Subscription(Model):
     current_period_end: Timestamp | None = None  # before API 2025-03-31; since then, on the item
     cancel_at: Timestamp | None = None
     cancel_at_period_end: Flag = False
+    pause_collection: PauseCollection | None = None
 
     @property
     def has_ended(self) -> bool:
         return self.status in ("canceled", "incomplete_expired")
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether its invoices are voided. With the other behaviours they are still owed."""
+        return self.pause_collection is not None and self.pause_collection.behavior == "void"
 
     def period_end(self, item: Item) -> int | None:
         if item.current_period_end is None:
@@ -60,11 +71,20 @@ class Subscription(Model):
         return item.current_period_end
 
     def content(self) -> str:
-        """All that can affect the row, in a form that is the same in every API version."""
+        """All that can affect the answer, in a form that is the same in every API version."""
         items = sorted(
             f"{item.price.id}*{item.quantity}@{self.period_end(item)}" for item in self.items.data
         )
-        return f"{self.status} {self.cancel_at} {self.cancel_at_period_end} {' '.join(items)}"
+        content = f"{self.status} {self.cancel_at} {self.cancel_at_period_end} {' '.join(items)}"
+        return content + _PAUSED if self.is_paused else content
+
+
+def is_past_due_in(content: str) -> bool:
+    return content.startswith("past_due ")
+
+
+def is_paused_in(content: str) -> bool:
+    return content.endswith(_PAUSED)
 
 
 class CustomersObject(Model):

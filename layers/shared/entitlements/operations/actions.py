@@ -7,11 +7,11 @@ from entitlements.operations import nightly
 from entitlements.operations.budget import Budget
 from entitlements.operations.doctor import doctor
 from entitlements.operations.explain import explain
-from entitlements.operations.granting import grant, revoke
+from entitlements.operations.granting import clear_override, grant, hold, override, revoke, unhold
 from entitlements.operations.migrate import migrate
 from entitlements.operations.reconcile import reconcile
 from entitlements.operations.replay import dismiss, list_failures, replay
-from entitlements.operations.sweep import sweep
+from entitlements.operations.sweep import SWEEP_SECONDS, refresh_rows, sweep
 from entitlements.registration import register_many, remove
 from entitlements.stripe_runtime import StripeRuntime
 
@@ -22,7 +22,11 @@ def perform(
     runtime.db.wake()
     match request:
         case requests.Migrate():
-            return migrate(runtime)
+            migrated = migrate(runtime)
+            refresh_rows(
+                runtime, budget.at_most(SWEEP_SECONDS), []
+            )  # the sweep does any that remain
+            return migrated
         case requests.Sweep():
             return sweep(runtime, budget)
         case requests.Doctor():
@@ -40,6 +44,14 @@ def perform(
             return grant(runtime, request)
         case requests.Revoke():
             return revoke(runtime, request)
+        case requests.Override():
+            return override(runtime, request)
+        case requests.ClearOverride():
+            return clear_override(runtime, request)
+        case requests.Hold():
+            return hold(runtime, request)
+        case requests.Unhold():
+            return unhold(runtime, request)
         case requests.RegisterMany():
             return register_many(runtime, request.organizations, dry_run=request.dry_run)
         case requests.Replay():

@@ -24,15 +24,16 @@ def check_catalog(runtime: StripeRuntime) -> Iterator[Finding]:
 
     planless, products_of_plans = [], set()
     for price in prices:
-        if runtime.catalog.plan_for(price["id"], price["lookup_key"], price["product"]):
-            products_of_plans.add(price["product"])
-        else:
+        entry = runtime.catalog.entry_for(price["id"], price["lookup_key"], price["product"])
+        if entry is None:
             planless.append(price)
+        elif entry.section != "ignore":
+            products_of_plans.add(price["product"])
     if names := [price["lookup_key"] or price["id"] for price in planless if price["active"]]:
         yield Finding(
             "warning",
             f"Active prices in no plan ({len(names)}): {', '.join(names[:10])}.",
-            "Add them to the catalog, unless they are add-ons or another product's.",
+            "Add each to a plan, an add-on or [ignore] in the catalog.",
         )
     keyless = [price for price in planless if not price["lookup_key"]]
     keyless.sort(key=lambda price: price["product"] not in products_of_plans)
@@ -43,10 +44,10 @@ def check_catalog(runtime: StripeRuntime) -> Iterator[Finding]:
 def _missing_in_stripe(runtime: StripeRuntime, prices: list[Price]) -> Iterator[Finding]:
     for key, field in _PRICE_FIELDS.items():
         known = {price.get(field) for price in prices}
-        for name, plan in runtime.catalog.plans.items():
+        for entry, plan in runtime.catalog.entries():
             for value in getattr(plan, key):
-                if value not in known:
-                    yield from _missing(runtime, f"plans.{name}.{key}", value, key == "products")
+                if value not in known and entry.section != "ignore":
+                    yield from _missing(runtime, f"{entry}.{key}", value, key == "products")
 
 
 def _missing(runtime: StripeRuntime, place: str, value: str, is_product: bool) -> Iterator[Finding]:
@@ -68,7 +69,11 @@ def _left_behind(runtime: StripeRuntime, price: Price, is_of_a_plan: bool) -> It
     if not is_of_a_plan:  # then it may be another product's, unless its customers are ours
         ours = organizations.links(runtime.db, [], [each["customer"] for each in found]).values()
         found = [each for each in found if each["customer"] in ours]
-    on_the_price = [each for each in found if _is_only_plan(runtime, each, price["id"])]
+    on_the_price = [
+        each
+        for each in found
+        if any(item["price"]["id"] == price["id"] for item in each["items"]["data"])
+    ]
     if not on_the_price:
         return
     ids = [each["id"] for each in on_the_price]
@@ -76,15 +81,7 @@ def _left_behind(runtime: StripeRuntime, price: Price, is_of_a_plan: bool) -> It
     yield Finding(
         "warning" if all_keep_their_plan else "problem",
         f"The price {price['id']} is in no plan, but has subscribers such as {ids[0]}."
-        + (" They keep the plan that they had." if all_keep_their_plan else ""),
-        "Add its id to its plan's `prices` in the catalog, then run `entitlements reconcile`.",
-    )
-
-
-def _is_only_plan(runtime: StripeRuntime, subscription: dict[str, Any], price_id: str) -> bool:
-    """Whether it has this price, and no other item that gives it a plan."""
-    prices = [item["price"] for item in subscription["items"]["data"]]
-    return any(price["id"] == price_id for price in prices) and not any(
-        runtime.catalog.plan_for(price["id"], price["lookup_key"], price["product"])
-        for price in prices
+        + (" They keep what they had." if all_keep_their_plan else ""),
+        "Add its id to the `prices` of its plan, its add-on or [ignore], "
+        "then run `entitlements reconcile`.",
     )

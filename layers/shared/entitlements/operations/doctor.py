@@ -10,6 +10,7 @@ from entitlements.operations.catalog_check import check_catalog
 from entitlements.operations.endpoint_check import check_endpoint
 from entitlements.operations.event_bus import bus_exists
 from entitlements.operations.findings import Finding
+from entitlements.operations.plans_check import check_plans
 from entitlements.storage import failures, migrations, payments, reconcile_run, subscriptions
 from entitlements.stripe_runtime import StripeRuntime
 
@@ -35,7 +36,10 @@ def _schema(runtime: StripeRuntime) -> Iterator[Finding]:
     fix = "Run `entitlements migrate`."
     if pending := migrations.pending(runtime.db):
         yield Finding("problem", f"Not applied: {', '.join(m.name for m in pending)}.", fix)
-    elif differing := migrations.stored_plans(runtime.db) ^ runtime.catalog.plans.keys():
+        return
+    stored, catalog = migrations.stored_plans(runtime.db), runtime.catalog
+    unknown = {name for name in stored if not catalog.has_plan(name)}
+    if differing := unknown | (catalog.plans.keys() - stored):
         names = ", ".join(sorted(differing))
         yield Finding("problem", f"Plans in only one of catalog and database: {names}.", fix)
 
@@ -113,6 +117,7 @@ def _payments(runtime: StripeRuntime) -> Iterator[Finding]:
 _CHECKS: dict[str, tuple[Callable[[StripeRuntime], Iterator[Finding]], str]] = {
     "migrations": (_schema, "The database is up to date."),
     "rights": (_rights, "Only the owner may delete entitlements or audit rows."),
+    "plans": (check_plans, "The plans and their limits look complete."),
     "key": (_key, "The API key can read subscriptions."),
     "catalog": (check_catalog, "The catalog and Stripe's prices agree."),
     "endpoint": (

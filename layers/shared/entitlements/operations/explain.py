@@ -1,39 +1,56 @@
-"""Answers "why is this organization on this plan?"."""
+"""Answers "why does this organization have what it has?"."""
 
-from datetime import UTC, datetime
+import time
 from typing import Any
 
+from entitlements.core.catalog import FREE, Catalog
 from entitlements.core.choice import why_not_chosen
 from entitlements.core.records import Projected, projected
+from entitlements.core.resolution import in_force, iso
+from entitlements.core.sources import sources, why_it_does_not_count
+from entitlements.operations.adjusting import described
 from entitlements.reads import Reader
 from entitlements.runtime import Runtime
-from entitlements.storage import accounts, failures, grants, history, organizations, payments
+from entitlements.storage import accounts, adjustments, failures, history, payments
 
 AUDIT_TAIL = 20
 
 
 def explain(runtime: Runtime, organization_id: str) -> dict[str, Any]:
-    db, catalog = runtime.db, runtime.catalog
-    row = Reader(db, catalog).get_entitlement(organization_id)
-    customer_id = organizations.customer_of(db, organization_id)
-    records = accounts.of_organization(db, organization_id).records
+    db, catalog, now = runtime.db, runtime.catalog, time.time()
+    row = Reader(db, catalog, now=now).get_entitlement(organization_id)
+    account, customer_id = accounts.of_organization(db, organization_id), row["stripe_customer_id"]
+    assert account.context
+    force = in_force(account.paid, account.context.adjustments, catalog, now)
+    without_grants = in_force(account.paid, [], catalog, now).plan
+
+    records = account.records
     records.sort(key=lambda r: (r.subscription.created, r.subscription.id), reverse=True)
     candidates = [projected(record, catalog) for record in records]
     subscriptions = [
         _describe(each, row["subscription_id"], why_not_chosen(each, candidates, catalog))
+        | _counting(each, catalog, now)
         for each in candidates
     ]
+    stored = adjustments.of(db, organization_id)
+
+    def of_kind(*kinds: str) -> list[dict[str, Any]]:
+        return [described(each, catalog) for each in stored if each["kind"] in kinds]
+
     failed_payments = payments.listing(db, organization_id)
-    notes = [
+    summary = _summary(row, subscriptions, without_grants) + "".join(
         f" The first payment for {each['subscription_id']} failed ({each['event_id']})."
         for each in failed_payments
-    ]
+    )
     return {
-        "summary": _summary(row, customer_id, subscriptions) + "".join(notes),
+        "summary": summary,
         "entitlement": row,
+        "sources": sources(force, catalog),
         "stripe_customer_id": customer_id,
         "subscriptions": subscriptions,
-        "grants": grants.of(db, organization_id),
+        "grants": of_kind("grant"),
+        "overrides": of_kind("feature", "limit"),
+        "holds": of_kind("hold"),
         "failed_events": failures.listing(db, customer_id) if customer_id else [],
         "failed_payments": failed_payments,
         "audit": history.audit_tail(db, organization_id, AUDIT_TAIL),
@@ -52,29 +69,46 @@ def _describe(each: Projected, shown: str | None, why_not: str | None) -> dict[s
         "stripe_status": subscription.status,
         "plan": each.entitlement and each.entitlement.plan,
         "seats": each.entitlement and each.entitlement.seats,
+        "addons": dict(each.purchase.addons) if each.purchase else {},
         "price_id": record.match and record.match.price_id,
-        "created_at": _iso(subscription.created),
-        "last_event_at": _iso(record.last_event_at),
+        "created_at": iso(subscription.created),
+        "last_event_at": iso(record.last_event_at),
         "unconfirmed": record.unconfirmed,
     }
 
 
-def _summary(row: dict[str, Any], customer_id: str | None, found: list[dict[str, Any]]) -> str:
+def _counting(each: Projected, catalog: Catalog, now: float) -> dict[str, Any]:
+    purchase, why_not = each.purchase, None
+    if purchase is None:
+        why_not = str(each.error or "it has ended")
+    elif not (purchase.plans or purchase.addons):
+        why_not = "the catalog ignores its items"
+    else:
+        status = each.record.subscription.status
+        why_not = why_it_does_not_count(purchase, status, catalog.access, now)
+    return {"counts": why_not is None, "why_not": why_not}
+
+
+def _summary(row: dict[str, Any], found: list[dict[str, Any]], without_grants: str) -> str:
+    customer_id = row["stripe_customer_id"]
     if winner := next((each for each in found if each["won"]), None):
-        verdict = "gives" if row["has_active_access"] else "gives no access to"
-        why = f"Subscription {winner['id']} is {winner['stripe_status']}, which {verdict} "
-        why += f"{row['plan']}."
+        why = f"Subscription {winner['id']} is {winner['stripe_status']}"
+        if winner["counts"]:
+            why += f", which gives {row['plan']}."
+        elif row["status"] in ("canceled", "incomplete"):
+            why += f", which gives no access to {row['plan']}."
+        else:
+            why += f", but does not count: {winner['why_not']}."
+            if without_grants != FREE:
+                why += f" Another gives {without_grants}."
     elif customer_id is None:
         why = "No Stripe customer is linked."
     elif found:
         why = f"No subscription of {customer_id} is running on a known plan."
     else:
         why = f"No subscription of {customer_id} has been seen."
-    paid_for = row["plan"] if row["has_active_access"] else "free"
-    if row["effective_plan"] != paid_for:
+    if row["on_hold"]:
+        why += " A hold takes away everything but the free plan."
+    elif row["effective_plan"] != without_grants:
         why += f" A grant raises it to {row['effective_plan']}."
     return f"On {row['effective_plan']}. {why}"
-
-
-def _iso(seconds: int) -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

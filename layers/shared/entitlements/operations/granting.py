@@ -1,56 +1,58 @@
-"""Complimentary access. It lies beside the row and never changes it."""
+"""Grants, overrides and holds. They lie beside the row and never change it."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
-from entitlements.announcements import announce
-from entitlements.core.admin_requests import Grant, Revoke
-from entitlements.core.audit import AuditEntry, audit_payload
-from entitlements.core.entitlement import Entitlement
+from entitlements.core.admin_requests import ClearOverride, Grant, Hold, Override, Revoke, Unhold
+from entitlements.core.catalog_format import UNLIMITED
+from entitlements.core.resolution import Adjustment
 from entitlements.errors import InvalidRequest
+from entitlements.operations import adjusting
 from entitlements.runtime import Runtime
-from entitlements.storage import accounts, grants, organizations
-from entitlements.storage.connection import Row
-
-_ACTIONS = {"grant": "billing.grant.created", "revoke": "billing.grant.revoked"}
 
 
 def grant(runtime: Runtime, request: Grant) -> dict[str, Any]:
     """Granting the same plan again replaces that grant."""
-    db, organization_id = runtime.db, request.organization_id
-    if request.plan not in runtime.catalog.plans:
-        raise InvalidRequest(f"plan: should be one of {', '.join(runtime.catalog.plans)}")
-    with db.transaction():
-        row = organizations.lock_row(db, organization_id)
-        earlier = grants.of(db, organization_id)
-        if not grants.put(
-            db, organization_id, request.plan, request.expires_at, request.reason, request.actor
-        ):
-            raise InvalidRequest("expires_at: is in the past")
-        (made,) = (each for each in grants.of(db, organization_id) if each["plan"] == request.plan)
-        _audit(runtime, request, row, made, earlier)
-    return {"grant": made}
+    plan = runtime.catalog.current_name(request.plan)
+    _check_name("plan", plan, list(runtime.catalog.plans))
+    return {"grant": adjusting.make(runtime, request, Adjustment("grant", plan))}
 
 
 def revoke(runtime: Runtime, request: Revoke) -> dict[str, Any]:
     """Without a plan, all of the organization's grants. Revoking nothing is no error."""
-    db, organization_id = runtime.db, request.organization_id
-    with db.transaction():
-        row = organizations.lock_row(db, organization_id)
-        chosen = [e for e in grants.of(db, organization_id) if request.plan in (None, e["plan"])]
-        revoked: list[Row] = [each | {"running": False} for each in chosen]
-        for each in revoked:
-            earlier = grants.of(db, organization_id)
-            grants.delete(db, organization_id, each["plan"])
-            _audit(runtime, request, row, each, earlier)
-    return {"revoked": revoked}
+    return {"revoked": adjusting.end(runtime, request, "grant", request.plan)}
 
 
-def _audit(
-    runtime: Runtime, request: Grant | Revoke, row: Entitlement, changed: Row, earlier: list[Row]
-) -> None:
-    payload = audit_payload(row, row, request.action) | {"grant": changed, "reason": request.reason}
-    entry = AuditEntry(
-        _ACTIONS[request.action], "grant", changed["plan"], payload, actor_user_id=request.actor
-    )
-    audit_id = accounts.append_audit(runtime.db, request.organization_id, entry)
-    announce(runtime, request.organization_id, audit_id, entry, earlier)
+def override(runtime: Runtime, request: Override) -> dict[str, Any]:
+    kind, name = _subject(request)
+    _check_name(kind, name, runtime.catalog.features if request.feature else runtime.catalog.limits)
+    value = UNLIMITED if request.value == "unlimited" else request.value
+    return {"override": adjusting.make(runtime, request, Adjustment(kind, name, value))}
+
+
+def clear_override(runtime: Runtime, request: ClearOverride) -> dict[str, Any]:
+    """It works also for a name that has left the catalog."""
+    kind, name = _subject(request)
+    cleared = adjusting.end(runtime, request, kind, name)
+    if not cleared:  # a misspelt name must not look like success
+        known = runtime.catalog.features if request.feature else runtime.catalog.limits
+        _check_name(kind, name, known)
+    return {"cleared": cleared}
+
+
+def hold(runtime: Runtime, request: Hold) -> dict[str, Any]:
+    return {"hold": adjusting.make(runtime, request, Adjustment("hold"))}
+
+
+def unhold(runtime: Runtime, request: Unhold) -> dict[str, Any]:
+    return {"lifted": adjusting.end(runtime, request, "hold", None)}
+
+
+def _subject(request: Override | ClearOverride) -> tuple[Literal["feature", "limit"], str]:
+    return ("feature", request.feature) if request.feature else ("limit", str(request.limit))
+
+
+def _check_name(field: str, name: str, known: Sequence[str]) -> None:
+    if name not in known:
+        choice = f"should be one of {', '.join(known)}" if known else "the catalog has none"
+        raise InvalidRequest(f"{field}: {choice}")

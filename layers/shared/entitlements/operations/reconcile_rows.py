@@ -4,7 +4,7 @@ from entitlements.core.drift import Changes, row_drift
 from entitlements.core.records import Account, projected
 from entitlements.errors import EntitlementNotFound
 from entitlements.runtime import Runtime
-from entitlements.storage import accounts, organizations
+from entitlements.storage import organizations
 from entitlements.writer import derive_row
 
 
@@ -12,9 +12,8 @@ def check_row(runtime: Runtime, organization_id: str, *, dry_run: bool) -> Chang
     """Returns what differs. Unless this is a dry run, the row is corrected."""
     db = runtime.db
     with db.transaction():
-        organizations.lock(db, organization_id)
         try:
-            account = accounts.open_organization(db, organization_id)
+            account = organizations.open_account(db, organization_id)
         except EntitlementNotFound:
             if organization_id not in organizations.links(db, [organization_id], []):
                 return {}  # it was removed just now

@@ -1,13 +1,16 @@
 """The chores of every minute."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from entitlements.operations import nightly
 from entitlements.operations.budget import Budget
 from entitlements.operations.confirm import confirm_ties
+from entitlements.operations.passing_time import announce_ends
 from entitlements.operations.problems import Problem, noting_failure
 from entitlements.operations.publish import publish
-from entitlements.registration import settle_link
+from entitlements.registration import refresh, settle_link
+from entitlements.runtime import Runtime
 from entitlements.storage import (
     failures,
     organizations,
@@ -25,14 +28,20 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
     """A chore that fails is reported, and the others still run."""
     db, budget = runtime.db, budget.at_most(SWEEP_SECONDS)
     problems: list[Problem] = []
-    published, links_settled, pruned = 0, 0, {}
+    published, links_settled, ended, pruned = 0, 0, 0, {}
     ties: dict[str, Any] = {"confirmed": [], "problems": []}
 
-    # Those that need no call to Stripe come first, each with a third of the time at most.
-    with noting_failure(runtime, problems, chore="publish"):
-        published = publish(runtime, budget.at_most(SWEEP_SECONDS / 3))
+    # Those that need no call to Stripe come first, each with a fifth of the time at most.
+    share = SWEEP_SECONDS / 5
     with noting_failure(runtime, problems, chore="links"):
-        links_settled = _settle_links(runtime, budget.at_most(SWEEP_SECONDS / 3), problems)
+        links = organizations.pending_links(db)
+        links_settled = _each(runtime, links, settle_link, budget.at_most(share), problems)
+    with noting_failure(runtime, problems, chore="refresh"):
+        refresh_rows(runtime, budget.at_most(share), problems)
+    with noting_failure(runtime, problems, chore="ends"):
+        ended = announce_ends(runtime, budget.at_most(share), problems)
+    with noting_failure(runtime, problems, chore="publish"):
+        published = publish(runtime, budget.at_most(share))
     with noting_failure(runtime, problems, chore="confirm"):
         ties = confirm_ties(runtime, budget)
     with noting_failure(runtime, problems, chore="prune"):
@@ -58,17 +67,30 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
         "unconfirmed": unconfirmed,
         "postponed": subscriptions.postponed(db),
         "links_settled": links_settled,
+        "ended": ended,
         "published": published,
         "pruned": pruned,
     }
 
 
-def _settle_links(runtime: StripeRuntime, budget: Budget, problems: list[Problem]) -> int:
-    settled = 0
-    for organization_id in organizations.pending_links(runtime.db):
+def refresh_rows(runtime: Runtime, budget: Budget, problems: list[Problem]) -> None:
+    """Give the rows that the first release wrote their add-ons and clocks."""
+    _each(runtime, organizations.to_refresh(runtime.db), refresh, budget, problems)
+
+
+def _each(
+    runtime: Runtime,
+    organization_ids: Iterable[str],
+    work: Callable[[Runtime, str], None],
+    budget: Budget,
+    problems: list[Problem],
+) -> int:
+    """Returns for how many the work succeeded."""
+    done = 0
+    for organization_id in organization_ids:
         with noting_failure(runtime, problems, organization_id=organization_id):
-            settle_link(runtime, organization_id)
-            settled += 1
+            work(runtime, organization_id)
+            done += 1
         if budget.is_spent:
             break
-    return settled
+    return done

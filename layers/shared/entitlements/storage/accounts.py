@@ -6,7 +6,7 @@ from pydantic import TypeAdapter
 from pydantic_core import to_json
 
 from entitlements.core.audit import AuditEntry
-from entitlements.core.changes import Change
+from entitlements.core.changes import Change, RowChange
 from entitlements.core.records import Account
 from entitlements.core.shapes import Subscription
 from entitlements.errors import EntitlementNotFound
@@ -15,7 +15,7 @@ from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
-_READ, _READ_WITH_GRANTS = Frequent(SQL["read"]), Frequent(SQL["read_with_grants"])
+_READ, _READ_WITH_CONTEXT = Frequent(SQL["read"]), Frequent(SQL["read_with_context"])
 _COMMIT = Frequent(SQL["commit"])
 
 Written = Literal["saved", "stale", "duplicate"]
@@ -29,9 +29,9 @@ class BeforeFetch(NamedTuple):
     revision: int | None  # of the stored subscription, if there is one
 
 
-def read(db: Database, subscription: Subscription, *, with_grants: bool) -> Account:
+def read(db: Database, subscription: Subscription, *, with_context: bool) -> Account:
     """The account that this subscription belongs to. It takes no lock."""
-    query = _READ_WITH_GRANTS if with_grants else _READ
+    query = _READ_WITH_CONTEXT if with_context else _READ
     (row,) = db.read(query, customer_id=subscription.customer, subscription_id=subscription.id)
     return parse(row["account"])
 
@@ -59,6 +59,7 @@ def commit(db: Database, account: Account, change: Change, event_id: str | None)
         event_id=event_id,
         row_version=account.row_version,
         revisions=_json(sorted(record.revision or 0 for record in running)),
+        audit_id=(account.context.audit_id or 0) if account.context else None,
         change=_change_json(change),
     )
     return written
@@ -77,7 +78,7 @@ def write(db: Database, change: Change) -> Written:
 
 
 def of_organization(db: Database, organization_id: str) -> Account:
-    """With all of its subscriptions, ended ones too."""
+    """With all of its subscriptions, ended ones too, and its context."""
     found = db.value(SQL["of_organization"], organization_id=organization_id)
     if found is None:
         raise EntitlementNotFound.of(organization_id)
@@ -90,13 +91,13 @@ def open_organization(db: Database, organization_id: str) -> Account:
     return of_organization(db, organization_id)
 
 
-def save_entitlement(db: Database, account: Account, audit: AuditEntry | None) -> int | None:
+def save_row(db: Database, account: Account, change: RowChange) -> int | None:
     """Returns the id of the audit row, if there is one."""
     audit_id: int | None = db.value(
-        SQL["save_entitlement"],
+        SQL["save_row"],
         organization_id=account.organization_id,
         event_time=max((record.last_event_at for record in account.records), default=None),
-        audit=_json(audit),
+        change=_json(change),
     )
     return audit_id
 
@@ -114,7 +115,7 @@ def before_fetch(
 
 
 def _change_json(change: Change) -> str:
-    return to_json(change, exclude={"error"}).decode()
+    return to_json(change, exclude={"error", "needs_context"}).decode()
 
 
 def _json(value: Any) -> str | None:

@@ -1,9 +1,12 @@
 -- name: read
 SELECT {schema}.read_account(%(customer_id)s, %(subscription_id)s)::text AS account
 
--- name: read_with_grants
-SELECT ({schema}.read_account(%(customer_id)s, %(subscription_id)s)::jsonb
-        || jsonb_build_object('grants', {schema}.read_grants(%(customer_id)s)))::text AS account
+-- name: read_with_context
+SELECT ({schema}.read_account(%(customer_id)s, %(subscription_id)s)::jsonb || jsonb_build_object(
+    'context', {schema}.read_context(
+        (SELECT id FROM {schema}.organizations WHERE stripe_customer_id = %(customer_id)s)
+    )
+))::text AS account
 
 -- name: read_many
 SELECT subscription_id, {schema}.read_account(customer_id, subscription_id)::text AS account
@@ -16,22 +19,17 @@ SELECT {schema}.limit_waits(), ({schema}.lock_account(%(customer_id)s, %(event_i
 SELECT {schema}.write_change(%(change)s)
 
 -- name: commit
-SELECT {schema}.commit_change(%(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s, %(change)s)
+SELECT {schema}.commit_change(%(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s,
+                              %(audit_id)s, %(change)s)
 
 -- name: lock_row
 SELECT FROM {schema}.plan_entitlements WHERE organization_id = %(organization_id)s FOR NO KEY UPDATE
 
 -- name: of_organization
-SELECT json_build_object(
-    'organization_id', o.id,
-    'entitlement', {schema}.as_entitlement(e),
-    'records', {schema}.subscriptions_of(o.stripe_customer_id)
-)::text
-FROM {schema}.organizations o JOIN {schema}.plan_entitlements e ON e.organization_id = o.id
-WHERE o.id = %(organization_id)s
+SELECT {schema}.read_organization(%(organization_id)s)::text
 
--- name: save_entitlement
-SELECT {schema}.save_entitlement(%(organization_id)s, %(event_time)s, %(audit)s)
+-- name: save_row
+SELECT {schema}.save_row(%(organization_id)s, %(event_time)s, %(change)s)
 
 -- name: append_audit
 SELECT {schema}.append_audit(%(organization_id)s, %(audit)s)

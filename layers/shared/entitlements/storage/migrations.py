@@ -44,7 +44,9 @@ def migrate(
     with db.transaction():
         _refuse_data_elsewhere(db)
         lock_schema(db)
-        earlier = {row["object"] for row in db.rows(SQL["objects"])}
+        if owner := db.value(SQL["other_owner"]):  # so that old and new objects have one owner
+            db.rows(f"SET LOCAL ROLE {owner}")
+        earlier = set(own_objects(db))
         if not db.value(SQL["has_schema"]):
             _run(db, SQL["create_schema"], f"Creating the schema {db.schema}")
         todo = pending(db, folder)
@@ -72,6 +74,11 @@ def owning_stack(db: Database) -> str | None:
 
 def release_from(db: Database, stack: str) -> None:
     db.rows(SQL["release_from_stack"], name=stack)
+
+
+def own_objects(db: Database) -> list[str]:
+    """As REVOKE names them. Others may have put objects of their own into our schema."""
+    return [row["object"] for row in db.rows(SQL["objects"])]
 
 
 def newest() -> str:
@@ -105,6 +112,11 @@ def pending(db: Database, folder: Path = SCHEMA) -> list[Migration]:
 
 def stored_plans(db: Database) -> set[str]:
     return {row["name"] for row in db.rows(SQL["plans"])}
+
+
+def subscribed_plans(db: Database, names: list[str]) -> list[str]:
+    """Those of these plans that a running subscription is on."""
+    return [row["plan"] for row in db.rows(SQL["subscribed_plans"], names=names)] if names else []
 
 
 def _files(folder: Path) -> list[Migration]:
@@ -153,12 +165,15 @@ def _claim(db: Database, stack: str) -> None:
 def _align_plans(db: Database, catalog: Catalog) -> dict[str, list[str]]:
     stored = stored_plans(db)
     added = [name for name in catalog.plans if name not in stored]
-    removed = sorted(stored - catalog.plans.keys())
-    if in_use := db.value(SQL["plans_in_use"], names=removed):
-        raise MigrationError(
-            f"Plan {in_use!r} is gone from the catalog but still in use. Keep [plans.{in_use}], "
-            "move its prices to another plan, run `reconcile`, revoke its grants, then remove it."
-        )
+    gone = sorted(stored - catalog.plans.keys())
+    in_use = [row["name"] for row in db.rows(SQL["plans_in_use"], names=gone)]
+    for name in in_use:
+        if not catalog.has_plan(name):
+            raise MigrationError(
+                f"Plan {name!r} is gone from the catalog but still in use. Keep [plans.{name}], "
+                f'or give the plan that replaces it `renamed_from = ["{name}"]`.'
+            )
+    removed = [name for name in gone if name not in in_use]
     db.rows(SQL["add_plans"], names=added)
     db.rows(SQL["remove_plans"], names=removed)
     return {"plans_added": added, "plans_removed": removed}

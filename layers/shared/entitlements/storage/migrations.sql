@@ -12,6 +12,12 @@ CREATE SCHEMA {schema}
 -- The migrations and roles.sql name no schema.
 SET LOCAL search_path = {schema}, pg_temp
 
+-- name: other_owner
+-- The owner of our tables, if that is another role which we may act as.
+SELECT relowner::regrole::text FROM pg_class
+WHERE oid = to_regclass('{schema}.entitlement_answers')
+  AND pg_get_userbyid(relowner) <> current_user AND pg_has_role(relowner, 'USAGE')
+
 -- name: ledger_columns
 SELECT attname FROM pg_attribute WHERE attrelid = to_regclass('{schema}.schema_migrations')
 
@@ -22,7 +28,7 @@ WHERE oid = to_regclass('entitlement_answers') AND relnamespace <> to_regnamespa
   AND to_regclass(relnamespace::regnamespace || '.managed_roles') IS NULL
 
 -- name: objects
--- The schema and all in it, as REVOKE names them, each with the other roles that have a right on it.
+-- The schema and all in it that we own, as REVOKE names them, with the other roles that have rights.
 SELECT kind || ' ' || name AS object, ARRAY(
     SELECT DISTINCT CASE WHEN grantee = 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
     FROM aclexplode(acl) WHERE grantee <> owner
@@ -37,6 +43,7 @@ FROM (
     SELECT 'FUNCTION', oid::regprocedure::text, coalesce(proacl, acldefault('f', proowner)), proowner
     FROM pg_proc WHERE pronamespace = to_regnamespace('{schema}')
 ) AS objects (kind, name, acl, owner)
+WHERE pg_has_role(owner, 'USAGE')
 
 -- name: other_writers
 -- No role of ours may do these things.
@@ -85,6 +92,9 @@ WHERE name = ANY (%(names)s)
        OR EXISTS (SELECT FROM {schema}.subscriptions WHERE plan = name)
        OR EXISTS (SELECT FROM {schema}.grants WHERE plan = name AND coalesce(expires_at > now(), true)))
 ORDER BY name
+
+-- name: subscribed_plans
+SELECT DISTINCT plan FROM {schema}.subscriptions WHERE plan = ANY (%(names)s) ORDER BY plan
 
 -- name: remove_plans
 DELETE FROM {schema}.plans WHERE name = ANY (%(names)s)

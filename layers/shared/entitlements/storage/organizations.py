@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from entitlements.core.entitlement import Entitlement
+from entitlements.core.records import Account
 from entitlements.storage import accounts
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
@@ -18,11 +18,10 @@ def lock(db: Database, organization_id: str, new_customer_id: str | None = None)
         db.rows(SQL["lock_customer"], id=each)
 
 
-def lock_row(db: Database, organization_id: str) -> Entitlement:
+def open_account(db: Database, organization_id: str) -> Account:
+    """Lock the organization, its customer and its row until the transaction ends, then read."""
     lock(db, organization_id)
-    row = accounts.open_organization(db, organization_id).entitlement
-    assert row
-    return row
+    return accounts.open_organization(db, organization_id)
 
 
 def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, str | None]:
@@ -44,10 +43,12 @@ def link(db: Database, organization_id: str, customer_id: str) -> None:
 
 
 def pending_links(db: Database) -> Iterator[str]:
-    after = ""
-    while rows := db.rows(SQL["pending_links"], after=after):
-        yield from (row["id"] for row in rows)
-        after = rows[-1]["id"]
+    return _paged(db, SQL["pending_links"])
+
+
+def to_refresh(db: Database) -> Iterator[str]:
+    """Those whose row the first release wrote."""
+    return _paged(db, SQL["to_refresh"])
 
 
 def suspect_rows(db: Database, after: str, limit: int) -> tuple[list[str], str | None]:
@@ -66,3 +67,10 @@ def settle_link(db: Database, organization_id: str) -> bool:
 
 def delete(db: Database, organization_id: str, *, with_subscriptions: bool) -> None:
     db.rows(SQL["delete"], id=organization_id, with_subscriptions=with_subscriptions)
+
+
+def _paged(db: Database, query: str) -> Iterator[str]:
+    after = ""
+    while rows := db.rows(query, after=after):
+        yield from (row["id"] for row in rows)
+        after = rows[-1]["id"]

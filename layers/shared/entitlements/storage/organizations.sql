@@ -25,6 +25,10 @@ SELECT id FROM {schema}.pending_links JOIN {schema}.organizations ON id = organi
 WHERE id > %(after)s ORDER BY id LIMIT 100
 FOR NO KEY UPDATE OF organizations SKIP LOCKED
 
+-- name: to_refresh
+SELECT organization_id AS id FROM {schema}.plan_entitlements
+WHERE needs_refresh AND organization_id > %(after)s ORDER BY organization_id LIMIT 100
+
 -- name: suspect_rows
 -- One page of the organizations, and those on it whose row is missing, shows a plan that its
 -- subscription does not have, or shows anything but free without a subscription.
@@ -37,7 +41,8 @@ SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last,
     LEFT JOIN {schema}.plan_entitlements e ON e.organization_id = page.id
     CROSS JOIN LATERAL (
         SELECT bool_or(id = e.subscription_id AND plan = e.plan) AS shows_its_plan,
-               bool_or(stripe_status IN ('canceled', 'incomplete_expired')) AS any_ended
+               bool_or(stripe_status IN ('canceled', 'incomplete_expired') AND NOT is_planless)
+                   AS any_ended
         FROM {schema}.subscriptions WHERE customer_id = page.stripe_customer_id
     ) s
     WHERE s.shows_its_plan IS NOT TRUE
@@ -52,7 +57,7 @@ SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last,
 DELETE FROM {schema}.pending_links WHERE organization_id = %(id)s RETURNING true
 
 -- name: delete
--- Its row and its grants go by cascade. Its failed events go because they hold personal data, so
+-- Its row and its adjustments go by cascade. Its failed events go because they hold personal data, so
 -- the sweep has to ask Stripe for what they would have changed.
 WITH gone AS (
     DELETE FROM {schema}.organizations WHERE id = %(id)s RETURNING stripe_customer_id

@@ -2,7 +2,7 @@
 INSERT INTO {schema}.outbox (sequence, detail) VALUES (%(sequence)s, %(detail)s)
 
 -- name: waiting
-SELECT sequence, detail::text, created_at FROM {schema}.outbox
+SELECT sequence, detail::text, {schema}.iso_seconds(created_at) AS created_at FROM {schema}.outbox
 WHERE sequence > %(after)s ORDER BY sequence LIMIT %(limit)s
 
 -- name: remove

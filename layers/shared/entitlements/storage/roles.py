@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from psycopg import sql
 
-from entitlements.errors import ConfigurationError
+from entitlements.errors import ConfigurationError, DatabaseError
 from entitlements.storage import migrations
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
@@ -39,7 +39,7 @@ def provision(
                 "DatabaseLogins=owner and without SqlReader."
             )
         if db.schema == "public":  # only the stack's own database is used with this schema
-            _run(db, "no_temporary_tables", database=sql.Identifier(db.value(SQL["database"])))
+            _run(db, "no_temporary_tables", database=_database(db))
 
         managed = {row["name"]: row for row in db.rows(SQL["managed"])}
         for purpose, (username, password) in logins.items():
@@ -68,7 +68,7 @@ def _set_up(
     if not db.value(SQL["exists"], name=name):
         _run(db, "create", role=role)
     if reset_for < release:
-        _run(db, "revoke", role=role)
+        _revoke_all(db, role)
         db.rows(SQL["record"], name=name, purpose=purpose, release=release)
     _run(
         db,
@@ -81,12 +81,47 @@ def _set_up(
     )
     for rights in RIGHTS[purpose]:
         _run(db, rights, role=role)
+    _check_way_in(db, name)
+
+
+def _check_way_in(db: Database, name: str) -> None:
+    """Postgres only warns about a GRANT that we may not give, so look at the result."""
+    (rights,) = db.rows(SQL["way_in"], name=name, schema=db.schema)
+    if not rights["may_connect"]:
+        _run(db, "allow_connect", role=sql.Identifier(name), database=_database(db))
+        (rights,) = db.rows(SQL["way_in"], name=name, schema=db.schema)
+    if not rights["may_connect"]:
+        raise ConfigurationError(
+            "Our roles may not connect to the database. Grant the owner's login CONNECT on it "
+            "WITH GRANT OPTION, or deploy with DatabaseLogins=owner."
+        )
+    if not rights["may_use_schema"]:
+        raise ConfigurationError(
+            f"The owner's login cannot let our roles use the schema {db.schema}. "
+            f"Make it that schema's owner: ALTER SCHEMA {db.schema} OWNER TO the login."
+        )
 
 
 def _drop(db: Database, name: str) -> None:
-    for step in ("revoke", "drop"):
-        _run(db, step, role=sql.Identifier(name))
+    """A role that someone has given other rights cannot be dropped. It loses its login instead."""
+    role = sql.Identifier(name)
+    _revoke_all(db, role)
+    db.rows("SAVEPOINT dropping")
+    try:
+        _run(db, "drop", role=role, database=_database(db))
+    except DatabaseError:
+        db.rows("ROLLBACK TO dropping")
+        _run(db, "disable", role=role)
     db.rows(SQL["forget"], name=name)
+
+
+def _revoke_all(db: Database, role: sql.Identifier) -> None:
+    for each in migrations.own_objects(db):
+        _run(db, "revoke", role=role, object=sql.SQL(each))  # Postgres has quoted it itself
+
+
+def _database(db: Database) -> sql.Identifier:
+    return sql.Identifier(db.value(SQL["database"]))
 
 
 def _run(db: Database, step: str, **values: sql.Composable) -> None:

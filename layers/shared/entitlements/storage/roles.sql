@@ -26,7 +26,11 @@ DELETE FROM managed_roles WHERE name = %(name)s
 CREATE ROLE {role}
 
 -- name: drop
+REVOKE CONNECT ON DATABASE {database} FROM {role};
 DROP ROLE {role}
+
+-- name: disable
+ALTER ROLE {role} NOLOGIN
 
 -- name: set_up
 -- The limits are on the role because RDS Proxy refuses them at connect and pins on SET.
@@ -38,10 +42,14 @@ ALTER ROLE {role} SET idle_session_timeout = {idle};
 GRANT USAGE ON SCHEMA {schema} TO {role};
 
 -- name: revoke
-REVOKE ALL ON ALL TABLES IN SCHEMA {schema} FROM {role};
-REVOKE ALL ON ALL SEQUENCES IN SCHEMA {schema} FROM {role};
-REVOKE ALL ON ALL FUNCTIONS IN SCHEMA {schema} FROM {role};
-REVOKE ALL ON SCHEMA {schema} FROM {role};
+REVOKE ALL ON {object} FROM {role}
+
+-- name: way_in
+SELECT has_database_privilege(%(name)s, current_database(), 'CONNECT') AS may_connect,
+       has_schema_privilege(%(name)s, %(schema)s, 'USAGE') AS may_use_schema
+
+-- name: allow_connect
+GRANT CONNECT ON DATABASE {database} TO {role}
 
 -- name: to_query
 -- For people and reports, whose queries may take longer than a function's.
@@ -60,13 +68,16 @@ GRANT SELECT ON entitlement_answers TO {role};
 GRANT EXECUTE ON FUNCTION iso_seconds, iso_microseconds TO {role};
 
 -- name: to_change_rows
-GRANT SELECT ON organizations, subscriptions, grants, plan_entitlements TO {role};
+GRANT SELECT ON organizations, subscriptions, plan_entitlements TO {role};
 GRANT UPDATE (plan, status, subscription_id, current_period_end, cancel_at_period_end, cancel_at,
-              seats, last_event_at, updated_at) ON plan_entitlements TO {role};
+              seats, last_event_at, updated_at, paid_for, needs_refresh) ON plan_entitlements TO {role};
 GRANT INSERT, SELECT (id) ON audit_logs TO {role};
 GRANT INSERT ON outbox TO {role};
-GRANT EXECUTE ON FUNCTION iso_seconds, limit_waits, take_lock, as_entitlement, subscriptions_of,
-                          save_entitlement, append_audit TO {role};
+GRANT EXECUTE ON FUNCTION iso_seconds, limit_waits, take_lock, as_entitlement, as_record,
+                          read_context, save_row, append_audit TO {role};
+-- The first release needs these while a deploy is under way.
+GRANT SELECT ON grants TO {role};
+GRANT EXECUTE ON FUNCTION subscriptions_of, save_entitlement TO {role};
 
 -- name: to_handle_events
 -- It cannot read the bodies of failed events, which hold personal data.
@@ -76,20 +87,22 @@ GRANT SELECT (id), INSERT ON processed_events TO {role};
 GRANT SELECT (id, customer_id, error, message, attempts), INSERT, DELETE,
       UPDATE (customer_id, error, message, attempts, last_failed_at) ON failed_events TO {role};
 GRANT INSERT ON failed_payments TO {role};
-GRANT EXECUTE ON FUNCTION read_account, read_grants, lock_account, save_subscription,
+GRANT EXECUTE ON FUNCTION read_account, lock_account, save_subscription,
                           write_change, commit_change TO {role};
--- The previous release calls these two while a deploy is under way.
+-- The first release calls these two while a deploy is under way.
 GRANT EXECUTE ON FUNCTION open_account, save_change TO {role};
 
 -- name: to_register
 GRANT INSERT, UPDATE (stripe_customer_id) ON organizations TO {role};
-GRANT UPDATE (plan, price_id, lookup_key) ON subscriptions TO {role};
+GRANT UPDATE (plan, price_id, lookup_key, other_matches, is_planless) ON subscriptions TO {role};
+GRANT EXECUTE ON FUNCTION read_organization TO {role};
 GRANT SELECT, DELETE ON pending_links TO {role};
 
 -- name: to_operate
 GRANT SELECT ON audit_logs, plans, schema_migrations, subscription_revisions, processed_events,
-                failed_events TO {role};
+                failed_events, adjustments TO {role};
 GRANT DELETE ON organizations, subscriptions, processed_events TO {role};
 GRANT SELECT, INSERT, UPDATE, DELETE ON grants, reconcile_run TO {role};
+GRANT SELECT, INSERT, DELETE ON overrides TO {role};
 GRANT SELECT, DELETE ON outbox, failed_payments TO {role};
 GRANT SELECT, UPDATE ON last_reconcile TO {role};

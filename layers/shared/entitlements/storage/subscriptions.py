@@ -1,6 +1,8 @@
 """Questions about the stored subscriptions as a whole."""
 
-from entitlements.core.projection import PlanMatch
+from pydantic_core import to_json
+
+from entitlements.core.records import Record
 from entitlements.core.shapes import Subscription
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
@@ -19,12 +21,21 @@ def stored_state(db: Database, subscription_id: str) -> Subscription | None:
     return Subscription.model_validate(rows[0]["state"]) if rows else None
 
 
-def save_match(db: Database, subscription_id: str, match: PlanMatch) -> None:
-    db.rows(SQL["save_match"], id=subscription_id, **match._asdict())
+def save_matches(db: Database, record: Record) -> None:
+    plan, price_id, lookup_key = record.match or (None, None, None)
+    db.rows(
+        SQL["save_matches"],
+        id=record.subscription.id,
+        plan=plan,
+        price_id=price_id,
+        lookup_key=lookup_key,
+        other_matches=to_json(record.other_matches).decode(),
+        is_planless=record.is_planless,
+    )
 
 
 def matched_by(db: Database, price_id: str, ids: list[str]) -> set[str]:
-    """Those of these subscriptions that got their plan from this price, and so keep it."""
+    """Those of these subscriptions on which this price has matched before, and so still does."""
     return {row["id"] for row in db.read(SQL["matched_by"], price_id=price_id, ids=ids)}
 
 

@@ -4,8 +4,10 @@ SELECT last_value FROM {schema}.subscription_revisions
 -- name: stored_state
 SELECT sightings -> -1 -> 'subscription' AS state FROM {schema}.subscriptions WHERE id = %(id)s
 
--- name: save_match
-UPDATE {schema}.subscriptions SET plan = %(plan)s, price_id = %(price_id)s, lookup_key = %(lookup_key)s
+-- name: save_matches
+UPDATE {schema}.subscriptions SET
+    plan = %(plan)s, price_id = %(price_id)s, lookup_key = %(lookup_key)s,
+    other_matches = %(other_matches)s, is_planless = %(is_planless)s
 WHERE id = %(id)s
 
 -- name: unconfirmed
@@ -32,7 +34,8 @@ ORDER BY unconfirmed_since, id
 LIMIT 100
 
 -- name: matched_by
-SELECT id FROM {schema}.subscriptions WHERE id = ANY (%(ids)s::text[]) AND price_id = %(price_id)s
+SELECT id FROM {schema}.subscriptions WHERE id = ANY (%(ids)s::text[])
+  AND (price_id = %(price_id)s OR other_matches ? %(price_id)s)
 
 -- name: unconfirmed_backlog
 -- The age is that of linked customers' subscriptions, because the others affect no row.

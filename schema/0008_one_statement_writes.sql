@@ -21,55 +21,89 @@ COMMENT ON COLUMN subscriptions.fetched_at IS
 CREATE INDEX subscriptions_running ON subscriptions (customer_id)
     WHERE stripe_status NOT IN ('canceled', 'incomplete_expired');
 
+-- In the shape of entitlements.core.records.Record.
+CREATE FUNCTION as_record(s subscriptions) RETURNS json LANGUAGE sql STABLE
+RETURN json_build_object(
+    'sightings', s.sightings,
+    'last_event_at', date_part('epoch', s.last_event_at)::bigint,
+    'opening', s.opening,
+    'match', CASE WHEN s.plan IS NOT NULL THEN ARRAY[s.plan, s.price_id, s.lookup_key] END,
+    'unconfirmed', s.unconfirmed_since IS NOT NULL,
+    'revision', s.revision,
+    'fetched_at', date_part('epoch', s.fetched_at)::bigint,
+    'had_access', s.had_access,
+    'other_matches', s.other_matches,
+    'is_planless', s.is_planless,
+    'clocks', s.clocks
+);
+
 -- What a decision about one subscription depends on, in the shape of
--- entitlements.core.records.Account. Other subscriptions that have ended are left out.
+-- entitlements.core.records.Account. Of other subscriptions that have ended, it says only whether
+-- there is one that had a plan.
 CREATE FUNCTION read_account(p_customer_id text, p_subscription_id text) RETURNS json
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
-    linked  record;
-    records json[];
+    linked    record;
+    records   json[];
+    any_ended boolean;
 BEGIN
-    SELECT organization_id, as_entitlement(e) AS entitlement, xmin INTO linked
+    SELECT organization_id, as_entitlement(e) AS entitlement, paid_for, xmin INTO linked
     FROM plan_entitlements e
     WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
 
-    records := ARRAY(
-        SELECT json_build_object(
-            'sightings', sightings,
-            'last_event_at', date_part('epoch', last_event_at)::bigint,
-            'opening', opening,
-            'match', CASE WHEN plan IS NOT NULL THEN ARRAY[plan, price_id, lookup_key] END,
-            'unconfirmed', unconfirmed_since IS NOT NULL,
-            'revision', revision,
-            'had_access', had_access,
-            'fetched_at', date_part('epoch', fetched_at)::bigint
-        )
-        FROM (
-            SELECT * FROM subscriptions
-            WHERE customer_id = p_customer_id
-              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
-            UNION ALL
-            SELECT * FROM subscriptions
-            WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
-        ) AS needed
-    );
+    SELECT ARRAY(
+        SELECT as_record(s) FROM subscriptions s
+        WHERE customer_id = p_customer_id AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+        UNION ALL
+        SELECT as_record(s) FROM subscriptions s
+        WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
+    ), EXISTS (
+        SELECT FROM subscriptions
+        WHERE customer_id = p_customer_id AND id <> p_subscription_id AND NOT is_planless
+          AND stripe_status IN ('canceled', 'incomplete_expired')
+    ) INTO records, any_ended;
+
     RETURN json_build_object(
         'organization_id', linked.organization_id,
         'entitlement', linked.entitlement,
+        'paid_for', linked.paid_for,
         'row_version', linked.xmin::text,
-        'records', records
+        'records', records,
+        'any_ended', any_ended
     );
 END $$;
 
--- The running grants of the customer's organization. Only a change event needs them.
-CREATE FUNCTION read_grants(p_customer_id text) RETURNS jsonb LANGUAGE plpgsql STABLE AS $$
+-- In the shape of entitlements.core.records.Context. Most events do not need it. It runs as the
+-- owner, so that its callers need no right to read the audit log or the operators' reasons.
+CREATE FUNCTION read_context(p_organization_id text) RETURNS json
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path FROM CURRENT AS $$
+DECLARE
+    last_audit record;
 BEGIN
-    RETURN to_jsonb(ARRAY(
-        SELECT jsonb_build_object('plan', plan, 'expires_at', iso_seconds(expires_at))
-        FROM grants JOIN organizations ON id = organization_id
-        WHERE stripe_customer_id = p_customer_id AND (expires_at IS NULL OR expires_at > now())
-        ORDER BY granted_at, plan
-    ));
+    SELECT id, created_at INTO last_audit FROM audit_logs
+    WHERE organization_id = p_organization_id ORDER BY id DESC LIMIT 1;
+    RETURN json_build_object(
+        'adjustments', ARRAY(
+            SELECT json_build_array(kind, name, value, extract(epoch FROM expires_at))
+            FROM adjustments WHERE organization_id = p_organization_id ORDER BY created_at, name
+        ),
+        'audit_id', last_audit.id,
+        'audited_at', extract(epoch FROM last_audit.created_at)
+    );
+END $$;
+
+-- An organization's account with all of its subscriptions and its context. Null if it has no row.
+CREATE FUNCTION read_organization(p_organization_id text) RETURNS json LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN json_build_object(
+        'organization_id', o.id,
+        'entitlement', as_entitlement(e),
+        'paid_for', e.paid_for,
+        'records', ARRAY(SELECT as_record(s) FROM subscriptions s WHERE customer_id = stripe_customer_id),
+        'context', read_context(o.id)
+    )
+    FROM organizations o JOIN plan_entitlements e ON e.organization_id = o.id
+    WHERE o.id = p_organization_id;
 END $$;
 
 -- Claims the event, if there is one, and locks the customer and its row until the transaction
@@ -108,7 +142,8 @@ DECLARE
 BEGIN
     INSERT INTO subscriptions AS stored (
         id, customer_id, stripe_status, created_at, plan, price_id, lookup_key,
-        last_event_at, sightings, opening, fetched_at, had_access, unconfirmed_since
+        last_event_at, sightings, opening, fetched_at, had_access,
+        other_matches, is_planless, clocks, unconfirmed_since
     ) VALUES (
         state ->> 'id',
         state ->> 'customer',
@@ -122,6 +157,10 @@ BEGIN
         p_record ->> 'opening',
         to_timestamp((p_record ->> 'fetched_at')::bigint),
         state ->> 'status' IN ('trialing', 'active', 'past_due'),
+        -- The first release sends none of these three.
+        coalesce(p_record -> 'other_matches', '{}'),
+        coalesce((p_record -> 'is_planless')::boolean, false),
+        nullif(p_record -> 'clocks', 'null'),
         CASE WHEN (p_record -> 'unconfirmed')::boolean THEN now() END
     )
     ON CONFLICT (id) DO UPDATE SET
@@ -134,6 +173,9 @@ BEGIN
         opening = excluded.opening,
         fetched_at = excluded.fetched_at,
         had_access = stored.had_access OR excluded.had_access,
+        other_matches = coalesce(p_record -> 'other_matches', stored.other_matches),
+        is_planless = excluded.is_planless,
+        clocks = excluded.clocks,
         unconfirmed_since = CASE WHEN excluded.unconfirmed_since IS NOT NULL
                                  THEN coalesce(stored.unconfirmed_since, now()) END,
         confirm_failures = 0,
@@ -158,10 +200,10 @@ BEGIN
     IF NOT save_subscription(p_change -> 'record') THEN
         RETURN 'stale';
     END IF;
-    audit_id := save_entitlement(
+    audit_id := save_row(
         p_change ->> 'organization_id',
         (p_change -> 'record' -> 'last_event_at')::bigint,
-        nullif(p_change -> 'audit', 'null')
+        p_change -> 'row'
     );
     IF p_change -> 'event' <> 'null' THEN
         INSERT INTO outbox (sequence, detail)
@@ -173,16 +215,16 @@ END $$;
 -- The whole write as one statement. Returns 'saved', 'stale' or 'duplicate'.
 --
 -- The change is based on a link, a version of the row, the revisions of the running subscriptions
--- and, if it has a change event, the running grants. Postgres changes a row's xmin with any update,
--- and every release gives a subscription a new revision when it writes it. If any of this is no
--- longer current, the statement fails with serialization_failure and keeps nothing.
+-- and, if its context was read, the last audit row. Postgres changes a row's xmin with any update.
+-- Every release gives a subscription a new revision when it writes it, and audits an adjustment. If
+-- any of this is no longer current, the statement fails with serialization_failure and keeps nothing.
 CREATE FUNCTION commit_change(
-    p_customer_id text, p_event_id text, p_row_version text, p_revisions jsonb, p_change jsonb
+    p_customer_id text, p_event_id text, p_row_version text, p_revisions jsonb, p_audit_id bigint,
+    p_change jsonb
 ) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
 DECLARE
     locked    record;
     revisions bigint[];
-    grants    constant jsonb := p_change -> 'event' -> 'before' -> 'grants';
 BEGIN
     -- At a stricter level, we would not see what was committed while we waited for the lock.
     IF current_setting('transaction_isolation') <> 'read committed' THEN
@@ -202,7 +244,10 @@ BEGIN
     IF locked.organization_id IS DISTINCT FROM p_change ->> 'organization_id'
         OR locked.row_version IS DISTINCT FROM p_row_version
         OR to_jsonb(revisions) <> p_revisions
-        OR (grants IS NOT NULL AND grants <> read_grants(p_customer_id))
+        OR (p_audit_id IS NOT NULL
+            AND p_audit_id <> coalesce((read_context(locked.organization_id) ->> 'audit_id')::bigint, 0))
+        -- The change event must not be out of date by the time of its audit row.
+        OR (p_change -> 'event' -> 'after' ->> 'valid_until')::timestamptz <= clock_timestamp()
     THEN
         RAISE serialization_failure USING MESSAGE = 'The account has changed since it was read.';
     END IF;

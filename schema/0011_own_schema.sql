@@ -1,14 +1,11 @@
 -- For a database that is shared with other applications or stacks.
 
--- These functions name our tables without a schema, so they must not depend on the caller's search
+-- The service calls these functions directly. They name no schema, and must not depend on its search
 -- path. `migrate` runs with our schema as the path. Later functions must declare the same.
-ALTER FUNCTION as_entitlement SET search_path FROM CURRENT;
-ALTER FUNCTION subscriptions_of SET search_path FROM CURRENT;
-ALTER FUNCTION read_account SET search_path FROM CURRENT;
-ALTER FUNCTION read_grants SET search_path FROM CURRENT;
-ALTER FUNCTION lock_account SET search_path FROM CURRENT;
-ALTER FUNCTION save_entitlement SET search_path FROM CURRENT;
 ALTER FUNCTION append_audit SET search_path FROM CURRENT;
+ALTER FUNCTION read_account SET search_path FROM CURRENT;
+ALTER FUNCTION read_organization SET search_path FROM CURRENT;
+ALTER FUNCTION lock_account SET search_path FROM CURRENT;
 ALTER FUNCTION write_change SET search_path FROM CURRENT;
 ALTER FUNCTION commit_change SET search_path FROM CURRENT;
 

@@ -1,0 +1,48 @@
+"""The keys and types of a catalog file. Only pydantic's core is used, for a quick cold start."""
+
+from typing import Any
+
+from pydantic_core import SchemaValidator, core_schema
+
+# The largest integer that every language holds exactly, so `used < limit` works everywhere.
+UNLIMITED = 2**53 - 1
+
+
+def _table(**keys: core_schema.CoreSchema) -> core_schema.CoreSchema:
+    fields = {
+        key: core_schema.typed_dict_field(value, required=False) for key, value in keys.items()
+    }
+    return core_schema.typed_dict_schema(fields, extra_behavior="forbid")
+
+
+def _limit(value: Any) -> int:
+    if value == "unlimited":
+        return UNLIMITED
+    if type(value) is not int:
+        raise ValueError('should be a whole number or "unlimited"')
+    return value
+
+
+# A space at either end would never match, and nobody would see why.
+_NAME = core_schema.str_schema(strict=True, max_length=255, pattern=r"^[^\s\x00]([^\x00]*\S)?$")
+_NAMES = core_schema.list_schema(_NAME)
+_MATCHED_BY = {"prices": _NAMES, "lookup_keys": _NAMES, "products": _NAMES}
+_PLAN = _table(
+    **_MATCHED_BY,
+    features=_NAMES,
+    limits=core_schema.dict_schema(_NAME, core_schema.no_info_plain_validator_function(_limit)),
+    per_unit=core_schema.dict_schema(_NAME, core_schema.int_schema(strict=True)),
+    renamed_from=_NAMES,
+)
+FILE = SchemaValidator(
+    _table(
+        plans=core_schema.dict_schema(_NAME, _PLAN),
+        addons=core_schema.dict_schema(_NAME, _PLAN),
+        ignore=_table(**_MATCHED_BY),
+        access=_table(
+            past_due_grace_days=core_schema.int_schema(strict=True, ge=0, le=3650),
+            paused_collection=core_schema.literal_schema(["keep", "end"]),
+        ),
+        quotas=core_schema.dict_schema(_NAME, core_schema.literal_schema(["day", "month"])),
+    )
+)

@@ -1,0 +1,81 @@
+"""When a subscription became past due or was paused, whatever the order of its events.
+
+Each is a condition that holds for a stretch of time. The stretch began with the latest event that
+entered the condition, unless a later state shows it not holding. Without such an event, it began
+with the first state that we stored, which is never too early.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from entitlements.core.shapes import Subscription, is_past_due_in, is_paused_in
+from entitlements.core.ties import Sighting
+
+
+class Start(NamedTuple):
+    at: int
+    period_end: int  # of the period that was running then
+
+
+@dataclass(frozen=True)
+class Clock:
+    first_stored: Start
+    entered: Start | None = None
+    last_outside: int = 0  # the latest time at which the condition did not hold
+
+    @property
+    def start(self) -> Start:
+        return self.entered or self.first_stored
+
+
+@dataclass(frozen=True)
+class Clocks:
+    """Each is None while its condition does not hold."""
+
+    past_due: Clock | None = None
+    pause: Clock | None = None
+
+
+def advanced(
+    clocks: Clocks, seen: Iterable[tuple[Sighting, int]], current: Subscription, current_at: int
+) -> Clocks:
+    """`seen` has sightings with their dates. `current` is the state in force at `current_at`."""
+    if current.status != "past_due" and not current.is_paused:
+        return Clocks()
+    seen = list(seen)
+    return Clocks(
+        _advanced(clocks.past_due, is_past_due_in, seen, current, current_at),
+        _advanced(clocks.pause, is_paused_in, seen, current, current_at),
+    )
+
+
+def _advanced(
+    clock: Clock | None,
+    holds_in: Callable[[str], bool],
+    seen: list[tuple[Sighting, int]],
+    current: Subscription,
+    current_at: int,
+) -> Clock | None:
+    if not holds_in(current.content()):
+        return None
+    clock = clock or Clock(_start(current, current_at))
+    entries, last_outside = [clock.entered] if clock.entered else [], clock.last_outside
+    for sighting, at in seen:
+        is_creation = sighting.source == "created"
+        if not holds_in(sighting.subscription.content()):
+            if not is_creation:  # a creation comes first, however it is dated
+                last_outside = max(last_outside, at)
+        elif is_creation or (sighting.left is not None and not holds_in(sighting.left)):
+            entries.append(_start(sighting.subscription, at))
+
+    entered = max((each for each in entries if each.at >= last_outside), default=None)
+    is_of_an_earlier_stretch = clock.first_stored.at < last_outside
+    first_stored = _start(current, current_at) if is_of_an_earlier_stretch else clock.first_stored
+    return Clock(first_stored, entered, last_outside)
+
+
+def _start(subscription: Subscription, at: int) -> Start:
+    """Where items have different periods, the latest end favours the customer."""
+    ends = (subscription.period_end(item) for item in subscription.items.data)
+    return Start(at, max(filter(None, ends), default=at))

@@ -1,0 +1,21 @@
+"""Why an answer does not allow a feature, as the error that a gate raises."""
+
+from entitlements.core.answers import Answer, CatalogAnswer
+from entitlements.errors import NotEntitled, UnknownFeature
+
+
+def refusal(answer: Answer, feature: str, catalog: CatalogAnswer) -> NotEntitled | UnknownFeature:
+    plans = [each.name for each in catalog.plans if feature in each.features]
+    addons = [each.name for each in catalog.addons if feature in each.features]
+    if not (plans or addons):
+        known = sorted({name for each in catalog.plans + catalog.addons for name in each.features})
+        names = ", ".join(known) or "none"
+        return UnknownFeature(f"No plan or add-on has the feature {feature!r}. There are: {names}.")
+    state = "on hold" if answer.on_hold else f"on {answer.effective_plan}"
+    offers = ", ".join([*plans, *(f"the add-on {name}" for name in addons)])
+    return NotEntitled(
+        f"Organization {answer.organization_id!r} is {state} and lacks {feature!r}. "
+        f"It comes with: {offers}.",
+        plans,
+        addons,
+    )

@@ -1,0 +1,167 @@
+"""What a gate allows, given what is paid for, the adjustments, the catalog and the time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple
+
+from entitlements.core.catalog import FREE, AccessRules, Catalog, Plan
+from entitlements.core.catalog_format import UNLIMITED
+
+_DAY = 86_400
+
+
+@dataclass(frozen=True)
+class Purchase:
+    """What one running subscription pays for. Times are in Unix seconds."""
+
+    subscription_id: str
+    is_active: bool  # whether its status gives access
+    plans: Mapping[str, int] = field(default_factory=dict)  # with the largest quantity of each
+    addons: Mapping[str, int] = field(default_factory=dict)
+    past_due_since: int | None = None
+    pause_ends_at: int | None = None  # the end of the period in which its collection was paused
+
+    def grace_ends_at(self, rules: AccessRules) -> int | None:
+        if self.past_due_since is None or rules.past_due_grace_days is None:
+            return None
+        return self.past_due_since + rules.past_due_grace_days * _DAY
+
+    def ends_at(self, rules: AccessRules) -> int | None:
+        """When its grace or its pause takes its access away."""
+        paused = self.pause_ends_at if rules.paused_collection == "end" else None
+        return min(
+            (at for at in (self.grace_ends_at(rules), paused) if at is not None), default=None
+        )
+
+    def counts(self, rules: AccessRules, now: float) -> bool:
+        return self.is_active and _runs(self.ends_at(rules), now)
+
+
+class Adjustment(NamedTuple):
+    """What an operator has said: a grant, an override of a feature or limit, or a hold."""
+
+    kind: Literal["grant", "feature", "limit", "hold"]
+    name: str = ""
+    value: bool | int | None = None
+    expires_at: float | None = None
+
+    def runs(self, now: float) -> bool:
+        return _runs(self.expires_at, now)
+
+
+class Paid(NamedTuple):
+    """What Stripe says."""
+
+    purchases: Sequence[Purchase]
+    shown: str | None  # the id of the row's subscription
+    is_active: bool  # whether the row's status gives access
+
+
+class InForce(NamedTuple):
+    """What applies at one moment."""
+
+    plan: str = FREE
+    quantity: int = 1
+    addons: Mapping[str, int] = {}
+    overrides: Sequence[Adjustment] = ()
+    has_active_access: bool = False
+    on_hold: bool = False
+
+    def parts(self, catalog: Catalog) -> list[tuple[str, Plan, int]]:
+        """The plan and each add-on, with its name and its quantity."""
+        addons = [(name, catalog.addons[name], units) for name, units in self.addons.items()]
+        return [(self.plan, catalog.plans[self.plan], self.quantity), *addons]
+
+
+def resolve(
+    paid: Paid, adjustments: Sequence[Adjustment], catalog: Catalog, now: float
+) -> dict[str, Any]:
+    """The fields of the answer that are not columns of the row."""
+
+    def allowed_at(moment: float) -> dict[str, Any]:
+        return allowed_by(in_force(paid, adjustments, catalog, moment), catalog)
+
+    allowed = allowed_at(now)
+    ends = [each.ends_at(catalog.access) for each in paid.purchases]
+    later = [at for at in (*ends, *(each.expires_at for each in adjustments)) if at and at > now]
+    # Something can end and change nothing, such as a grant of a plan that is also paid for.
+    valid_until = next((at for at in sorted(later) if allowed_at(at) != allowed), None)
+    shown = next((each for each in paid.purchases if each.subscription_id == paid.shown), None)
+    return allowed | {
+        "past_due_since": iso(shown.past_due_since) if shown else None,
+        "collection_paused": shown is not None and shown.pause_ends_at is not None,
+        "valid_until": iso(valid_until),
+    }
+
+
+def in_force(
+    paid: Paid, adjustments: Sequence[Adjustment], catalog: Catalog, now: float
+) -> InForce:
+    running = [each for each in adjustments if each.runs(now)]
+    if any(each.kind == "hold" for each in running):
+        return InForce(on_hold=True)
+
+    bought: dict[str, int] = {}
+    addons: dict[str, int] = {}
+    for purchase in paid.purchases:
+        if purchase.counts(catalog.access, now):
+            for stored, units in purchase.plans.items():
+                name = catalog.current_name(stored)
+                bought[name] = max(bought.get(name, 0), units)
+            for stored, units in purchase.addons.items():
+                name = catalog.current_name(stored)
+                if units and name in catalog.addons:  # one that has left the catalog gives nothing
+                    addons[name] = addons.get(name, 0) + units
+
+    granted = [catalog.current_name(each.name) for each in running if each.kind == "grant"]
+    plan = max((FREE, *bought, *granted), key=catalog.rank)
+    return InForce(
+        plan,
+        quantity=bought[plan] if plan in bought else max(bought.values(), default=1),
+        addons={name: addons[name] for name in catalog.addons if name in addons},
+        overrides=[each for each in running if each.kind in ("feature", "limit")],
+        has_active_access=bool(bought) if paid.shown else paid.is_active,
+    )
+
+
+def iso(seconds: float | None) -> str | None:
+    if seconds is None:
+        return None
+    return datetime.fromtimestamp(seconds, UTC).isoformat().replace("+00:00", "Z")
+
+
+def allowed_by(force: InForce, catalog: Catalog) -> dict[str, Any]:
+    features: list[str] = []
+    limits: dict[str, int] = {}
+    for _, part, quantity in force.parts(catalog):
+        features += [name for name in part.features if name not in features]
+        for name, value in part.limits.items():
+            limits[name] = _plus(limits[name], value) if name in limits else value
+        for name, each in part.per_unit.items():
+            limits[name] = _plus(limits.get(name, 0), each * quantity)
+
+    for override in force.overrides:
+        if override.kind == "limit":
+            limits[override.name] = int(override.value or 0)
+        elif not override.value:
+            features = [name for name in features if name != override.name]
+        elif override.name not in features:
+            features.append(override.name)
+    return {
+        "has_active_access": force.has_active_access,
+        "effective_plan": force.plan,
+        "features": features,
+        "limits": limits,
+        "unlimited": [name for name, value in limits.items() if value == UNLIMITED],
+        "addons": dict(force.addons),
+        "on_hold": force.on_hold,
+    }
+
+
+def _plus(one: int, other: int) -> int:
+    return UNLIMITED if UNLIMITED in (one, other) else min(one + other, UNLIMITED)
+
+
+def _runs(ends_at: float | None, now: float) -> bool:
+    return ends_at is None or now < ends_at

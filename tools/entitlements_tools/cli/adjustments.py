@@ -1,0 +1,172 @@
+"""Commands for grants, overrides and holds."""
+
+import getpass
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any
+
+import typer
+
+from entitlements_tools.cli import views
+from entitlements_tools.cli.output import say, show_json
+from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
+from entitlements_tools.wording import terms
+
+Actor = Annotated[str | None, typer.Option(help="For the audit log; your login name by default.")]
+Reason = Annotated[str, typer.Option(help="For the audit log.")]
+AnyReason = Annotated[str | None, typer.Option(help="For the audit log.")]
+Expires = Annotated[
+    str | None, typer.Option(help="30d, 2027-01-31, or an ISO time. UTC unless it says.")
+]
+Feature = Annotated[str | None, typer.Option(metavar="NAME", help="A feature of the catalog.")]
+Limit = Annotated[str | None, typer.Option(metavar="NAME", help="A limit of the catalog.")]
+
+
+@on_a_stack
+def grant(
+    target: Target,
+    organization_id: Organization,
+    plan: str,
+    reason: Reason,
+    expires: Expires = None,
+    actor: Actor = None,
+    as_json: AsJson = False,
+) -> None:
+    """Give an organization a plan, whatever Stripe says."""
+    answer = _ask(target, "grant", organization_id, reason, actor, expires, plan=plan)
+    _show_made(answer, "grant", as_json)
+
+
+@on_a_stack
+def revoke(
+    target: Target,
+    organization_id: Organization,
+    plan: Annotated[str | None, typer.Argument(help="All its grants, if left out.")] = None,
+    reason: AnyReason = None,
+    actor: Actor = None,
+    as_json: AsJson = False,
+) -> None:
+    """End a grant."""
+    answer = _ask(target, "revoke", organization_id, reason, actor, plan=plan)
+    _show_ended(answer, "Grants", "revoked", as_json)
+
+
+@on_a_stack
+def override(
+    target: Target,
+    organization_id: Organization,
+    value: Annotated[
+        str, typer.Argument(help="true or false for a feature; a number or unlimited for a limit.")
+    ],
+    reason: Reason,
+    feature: Feature = None,
+    limit: Limit = None,
+    expires: Expires = None,
+    actor: Actor = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replace one feature or limit of an organization, as in `--limit seats 50`."""
+    subject = _subject(feature, limit) | {"value": _value(value)}
+    answer = _ask(target, "override", organization_id, reason, actor, expires, **subject)
+    _show_made(answer, "override", as_json)
+
+
+@on_a_stack
+def clear_override(
+    target: Target,
+    organization_id: Organization,
+    feature: Feature = None,
+    limit: Limit = None,
+    reason: AnyReason = None,
+    actor: Actor = None,
+    as_json: AsJson = False,
+) -> None:
+    """End an override."""
+    subject = _subject(feature, limit)
+    answer = _ask(target, "clear_override", organization_id, reason, actor, **subject)
+    _show_ended(answer, "Overrides", "cleared", as_json)
+
+
+@on_a_stack
+def hold(
+    target: Target,
+    organization_id: Organization,
+    reason: Reason,
+    expires: Expires = None,
+    actor: Actor = None,
+    as_json: AsJson = False,
+) -> None:
+    """Give an organization only the free plan, whatever Stripe, grants and overrides say."""
+    _show_made(_ask(target, "hold", organization_id, reason, actor, expires), "hold", as_json)
+
+
+@on_a_stack
+def unhold(
+    target: Target,
+    organization_id: Organization,
+    reason: AnyReason = None,
+    actor: Actor = None,
+    as_json: AsJson = False,
+) -> None:
+    """Lift a hold."""
+    _show_ended(_ask(target, "unhold", organization_id, reason, actor), "Holds", "lifted", as_json)
+
+
+def _ask(
+    target: Target,
+    action: str,
+    organization_id: str,
+    reason: str | None,
+    actor: str | None,
+    expires: str | None = None,
+    **more: Any,
+) -> Any:
+    return target.admin(
+        action,
+        organization_id=organization_id,
+        reason=reason,
+        actor=actor or getpass.getuser(),
+        expires_at=None if expires is None else _moment(expires).isoformat(),
+        **more,
+    )
+
+
+def _show_made(answer: dict[str, Any], key: str, as_json: bool) -> None:
+    if as_json:
+        show_json(answer)
+    else:
+        views.show_row(answer[key])
+
+
+def _show_ended(answer: dict[str, Any], what: str, key: str, as_json: bool) -> None:
+    if as_json:
+        show_json(answer)
+    else:
+        say(f"{what} {key}: {len(answer[key])}.")
+        for each in answer[key]:
+            say(f"  {terms(each)}", "dim")
+
+
+def _subject(feature: str | None, limit: str | None) -> dict[str, Any]:
+    if (feature is None) == (limit is None):
+        raise typer.BadParameter("give either --feature or --limit")
+    return {"feature": feature, "limit": limit}
+
+
+def _value(text: str) -> bool | int | str:
+    """The service says what is wrong with any other text."""
+    if re.fullmatch(r"[0-9]{1,20}", text):
+        return int(text)
+    return {"true": True, "false": False}.get(text.lower(), text.lower())
+
+
+def _moment(text: str) -> datetime:
+    if days := re.fullmatch(r"(\d{1,5})d", text):
+        return datetime.now(UTC) + timedelta(days=int(days[1]))
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise typer.BadParameter(
+            "should be like 30d or 2027-01-31", param_hint="--expires"
+        ) from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -1,0 +1,104 @@
+"""Delivers a history of add-ons, pauses and failed payments, and judges the answer over time."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from random import Random
+from typing import Any, Literal
+
+from entitlements.reads import Reader
+from entitlements_tools.errors import ToolError
+from entitlements_tools.histories import answer_oracle as oracle
+from entitlements_tools.histories.generate import START, Step, generate_purchases
+from entitlements_tools.histories.oracle import iso
+from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.trial import chain_is_unbroken
+from entitlements_tools.local.stack import Stack, with_catalog
+from entitlements_tools.simulator.objects import Json
+
+# "unknowable": the event that began a running clock was lost, and the rest of the answer is exact.
+Judgement = Literal["exact", "unknowable", "wrong"]
+
+_YEAR_2090 = 3_786_912_000  # an adjustment has to expire in the future
+
+
+def seeded_judgements(stack: Stack, seed: int, count: int) -> Iterator[Judgement]:
+    """Every third history loses events."""
+    with with_catalog(stack, oracle.CATALOG) as selling:
+        for number in range(count):
+            random = Random(f"{seed}/answer/{number}")
+            yield answer_trial(selling, random, f"a{number}", loses_events=number % 3 == 2)
+
+
+def answer_trial(stack: Stack, random: Random, name: str, *, loses_events: bool) -> Judgement:
+    """`stack` has the oracle's catalog."""
+    steps = generate_purchases(random, name)
+    playback = Playback(stack.stripe, name, steps)
+    organization_id = playback.organization_id
+    stack.stripe.before_answer = lambda: None
+    stack.register(organization_id, playback.customer_id)
+    adjustments = _adjust(stack, random, organization_id)
+
+    lost = _deliver(stack, playback, random, 0.3 if loses_events else 0)
+    if loses_events:
+        stack.admin("reconcile", organization_id=organization_id)
+    else:
+        stack.admin("sweep")
+
+    entries = [
+        s
+        for f in playback.final_states
+        for c in oracle.CLOCKS
+        for s in oracle.entry(steps, f.id, c)
+    ]
+    is_knowable = not any(step is each for step in entries for each in lost)
+    # Each moment at which the answer can change, and the second before it.
+    times = [START, *(at - back for at in oracle.moments(steps, adjustments) for back in (1, 0))]
+    runtime = stack.runtime()
+    with closing(runtime.db):
+        for now in times if is_knowable else [START]:
+            answer = Reader(runtime.db, runtime.catalog, now=now).get_entitlement(organization_id)
+            expected = oracle.expected_answer(steps, adjustments, now)
+            if not is_knowable:
+                del expected["past_due_since"], expected["valid_until"]
+            if {name: answer[name] for name in expected} != expected:
+                return "wrong"
+    if not chain_is_unbroken(stack, organization_id):
+        return "wrong"
+    return "exact" if is_knowable else "unknowable"
+
+
+def _adjust(stack: Stack, random: Random, organization_id: str) -> oracle.Adjustments:
+    requests: list[dict[str, Any]] = [
+        {"action": "grant", "plan": "team"},
+        {"action": "override", "limit": "seats", "value": 50},
+        {"action": "hold"},
+    ]
+    ends = [_YEAR_2090 + random.randrange(3) if random.random() < 0.15 else 0 for _ in requests]
+    for request, end in zip(requests, ends, strict=True):
+        if end:
+            usual = {"organization_id": organization_id, "reason": "simulated", "actor": "simulate"}
+            stack.admin(**request, **usual, expires_at=iso(end))
+    return oracle.Adjustments(*ends)
+
+
+def _deliver(stack: Stack, playback: Playback, random: Random, loss: float) -> list[Step]:
+    """Shuffled, some twice, with sweeps in between. Returns the steps whose events were lost."""
+    waiting: list[Json] = []
+    lost: list[Step] = []
+    eagerness = random.choice((0.5, 0.8, 1.0))
+    while playback.to_come or waiting:
+        if playback.to_come and (not waiting or random.random() < eagerness):
+            step = playback.to_come[0]
+            playback.step()
+            event = playback.undelivered.pop()
+            if random.random() < loss:
+                lost.append(step)
+            else:
+                waiting += [event] * random.choice((1, 1, 1, 2))
+            continue
+        reply = stack.deliver(waiting.pop(random.randrange(len(waiting))))
+        if reply.status != 200:
+            raise ToolError(f"An event was answered {reply.status}: {reply.body}")
+        if random.random() < 0.08:
+            stack.admin("sweep")
+    return lost
