@@ -82,7 +82,7 @@ COMMENT ON VIEW entitlement_answers IS 'The row in the form that callers get, an
 -- Writes an entitlements.core.changes.RowChange. Returns the id of its audit row, if it has one.
 -- updated_at moves only with the columns from plan to seats.
 CREATE FUNCTION save_row(p_organization_id text, p_event_time bigint, p_change jsonb)
-RETURNS bigint LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     event_at constant timestamptz := to_timestamp(p_event_time);
     paid     constant jsonb := nullif(p_change -> 'paid_for', 'null');

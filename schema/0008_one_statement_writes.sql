@@ -2,7 +2,10 @@
 -- commit_change. If the account has changed in between, it starts a transaction and calls
 -- lock_account, read_account and write_change.
 --
--- open_account and save_change stay for the previous release, which runs here after a rollback.
+-- open_account and save_change stay for the first release, which runs here after a rollback.
+--
+-- Functions name no schema. One that the service calls outside a transaction keeps the search path
+-- that `migrate` runs with. Inside a transaction, begin_writing has set that path.
 
 ALTER TABLE subscriptions
     ADD COLUMN fetched_at       timestamptz,
@@ -37,42 +40,6 @@ RETURN json_build_object(
     'clocks', s.clocks
 );
 
--- What a decision about one subscription depends on, in the shape of
--- entitlements.core.records.Account. Of other subscriptions that have ended, it says only whether
--- there is one that had a plan.
-CREATE FUNCTION read_account(p_customer_id text, p_subscription_id text) RETURNS json
-LANGUAGE plpgsql STABLE AS $$
-DECLARE
-    linked    record;
-    records   json[];
-    any_ended boolean;
-BEGIN
-    SELECT organization_id, as_entitlement(e) AS entitlement, paid_for, xmin INTO linked
-    FROM plan_entitlements e
-    WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
-
-    SELECT ARRAY(
-        SELECT as_record(s) FROM subscriptions s
-        WHERE customer_id = p_customer_id AND stripe_status NOT IN ('canceled', 'incomplete_expired')
-        UNION ALL
-        SELECT as_record(s) FROM subscriptions s
-        WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
-    ), EXISTS (
-        SELECT FROM subscriptions
-        WHERE customer_id = p_customer_id AND id <> p_subscription_id AND NOT is_planless
-          AND stripe_status IN ('canceled', 'incomplete_expired')
-    ) INTO records, any_ended;
-
-    RETURN json_build_object(
-        'organization_id', linked.organization_id,
-        'entitlement', linked.entitlement,
-        'paid_for', linked.paid_for,
-        'row_version', linked.xmin::text,
-        'records', records,
-        'any_ended', any_ended
-    );
-END $$;
-
 -- In the shape of entitlements.core.records.Context. Most events do not need it. It runs as the
 -- owner, so that its callers need no right to read the audit log or the operators' reasons.
 CREATE FUNCTION read_context(p_organization_id text) RETURNS json
@@ -92,8 +59,54 @@ BEGIN
     );
 END $$;
 
+-- What a decision about one subscription depends on, in the shape of
+-- entitlements.core.records.Account. Other subscriptions that have ended are left out. Only a full
+-- reading has the context, and says whether one that had a plan has ended.
+CREATE FUNCTION read_account(p_customer_id text, p_subscription_id text, p_in_full boolean)
+RETURNS json LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    linked    record;
+    records   json[];
+    any_ended boolean;
+    context   json;
+BEGIN
+    SELECT organization_id, as_entitlement(e) AS entitlement, paid_for, xmin INTO linked
+    FROM plan_entitlements e
+    WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
+
+    records := ARRAY(
+        SELECT as_record(s) FROM (
+            SELECT * FROM subscriptions
+            WHERE customer_id = p_customer_id
+              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+            UNION ALL
+            SELECT * FROM subscriptions
+            WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
+        ) s
+    );
+    IF p_in_full THEN
+        context := read_context(linked.organization_id);
+        any_ended := EXISTS (
+            SELECT FROM subscriptions
+            WHERE customer_id = p_customer_id AND id <> p_subscription_id AND NOT is_planless
+              AND stripe_status IN ('canceled', 'incomplete_expired')
+        );
+    END IF;
+
+    RETURN json_build_object(
+        'organization_id', linked.organization_id,
+        'entitlement', linked.entitlement,
+        'paid_for', linked.paid_for,
+        'row_version', linked.xmin::text,
+        'records', records,
+        'any_ended', coalesce(any_ended, false),
+        'context', context
+    );
+END $$;
+
 -- An organization's account with all of its subscriptions and its context. Null if it has no row.
-CREATE FUNCTION read_organization(p_organization_id text) RETURNS json LANGUAGE plpgsql STABLE AS $$
+CREATE FUNCTION read_organization(p_organization_id text) RETURNS json
+LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 BEGIN
     RETURN json_build_object(
         'organization_id', o.id,
@@ -105,6 +118,13 @@ BEGIN
     FROM organizations o JOIN plan_entitlements e ON e.organization_id = o.id
     WHERE o.id = p_organization_id;
 END $$;
+
+-- The first call in a transaction. Its settings last until the transaction ends.
+DO $$ BEGIN EXECUTE format(
+    'CREATE FUNCTION begin_writing() RETURNS text LANGUAGE sql '
+    'RETURN limit_waits() || set_config(''search_path'', %L, true)',
+    current_setting('search_path')
+); END $$;
 
 -- Claims the event, if there is one, and locks the customer and its row until the transaction
 -- ends. If the event was claimed before, it locks nothing.
@@ -221,7 +241,7 @@ END $$;
 CREATE FUNCTION commit_change(
     p_customer_id text, p_event_id text, p_row_version text, p_revisions jsonb, p_audit_id bigint,
     p_change jsonb
-) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
+) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
 DECLARE
     locked    record;
     revisions bigint[];

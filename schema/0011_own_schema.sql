@@ -1,14 +1,5 @@
 -- For a database that is shared with other applications or stacks.
 
--- The service calls these functions directly. They name no schema, and must not depend on its search
--- path. `migrate` runs with our schema as the path. Later functions must declare the same.
-ALTER FUNCTION append_audit SET search_path FROM CURRENT;
-ALTER FUNCTION read_account SET search_path FROM CURRENT;
-ALTER FUNCTION read_organization SET search_path FROM CURRENT;
-ALTER FUNCTION lock_account SET search_path FROM CURRENT;
-ALTER FUNCTION write_change SET search_path FROM CURRENT;
-ALTER FUNCTION commit_change SET search_path FROM CURRENT;
-
 CREATE TABLE managed_roles (
     name      text PRIMARY KEY,
     purpose   text NOT NULL,

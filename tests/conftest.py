@@ -16,7 +16,7 @@ from entitlements.stripe_access import api
 from entitlements_tools.dev.server import dev_app
 from entitlements_tools.local.director import Director
 from entitlements_tools.local.logs import logs_to
-from entitlements_tools.local.postgres import OWNER, embedded_postgres
+from entitlements_tools.local.postgres import OWNER, THROWAWAY, embedded_postgres
 from entitlements_tools.local.stack import local_stack
 from entitlements_tools.loopback import listen, serve
 from tests.support.offline import FAKE_AWS
@@ -59,7 +59,7 @@ def nothing_leaves_this_machine():
 def postgres():
     """Its `entitlements` database is migrated, and is the template of each test's own."""
     # A time zone that is not UTC shows any time that depends on the session's.
-    with embedded_postgres(settings={"fsync": "off", "timezone": "Asia/Kolkata"}) as server:
+    with embedded_postgres(settings=THROWAWAY | {"timezone": "Asia/Kolkata"}) as server:
         with logs_to(lambda line: None), local_stack({"DATABASE_URL": server.url()}) as stack:
             stack.admin("migrate")
         yield server

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from entitlements.core import changes, choice, projection, records
+from entitlements.core import changes, projection, records
 from entitlements.operations import reconcile
 from entitlements_tools.histories.troubles import TroubledTrial, Troubles, with_old_catalog
 
@@ -40,7 +40,7 @@ def test_any_mix_of_troubles(run, random, troubles):
     ("trouble", "first_seed", "module", "name", "instead"),
     [
         ("wrong_dates", 0, records, "certainly_precedes", lambda *_: False),
-        ("old_catalog", 85, changes, "derive", lambda _, *rest: choice.choose(*rest)),
+        ("old_catalog", 85, changes, "_has_lost_plan", lambda *_: False),
         ("unknown_prices", 200, projection, "has_active_access", lambda _: True),
         ("lost_events", 0, reconcile, "apply_fetched", lambda *_: ("applied", None)),
     ],

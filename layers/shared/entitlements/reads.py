@@ -1,15 +1,18 @@
 """The read path: straight from the row to the answer."""
 
 import time
+from functools import lru_cache
 from typing import Any
 
-from entitlements.core.access import paid_by
+from entitlements.core.access import Status, paid_by
 from entitlements.core.catalog import Catalog
 from entitlements.core.resolution import Adjustment, Purchase, resolve
 from entitlements.errors import EntitlementNotFound
 from entitlements.storage import answers
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
+
+_MUTABLE = ("features", "limits", "unlimited", "addons")
 
 
 class Reader:
@@ -43,12 +46,26 @@ class Reader:
     def _remember(self, rows: list[Row]) -> None:
         now = time.time() if self._now is None else self._now
         for row in rows:
-            stored = row.pop("paid_for")
-            paid_for = None if stored is None else [Purchase(**each) for each in stored]
-            paid = paid_by(
-                row["plan"], row["status"], row["subscription_id"], row["seats"], paid_for
-            )
-            adjustments = [Adjustment(*each) for each in row.pop("adjustments") or ()]
+            paid_for, adjustments = row.pop("paid_for"), row.pop("adjustments")
+            columns = row["plan"], row["status"], row["subscription_id"], row["seats"]
+            if paid_for is None and adjustments is None:
+                row |= _plain_answer(self._catalog, *columns)
+            else:
+                purchases = None if paid_for is None else [Purchase(**each) for each in paid_for]
+                adjusted = [Adjustment(*each) for each in adjustments or ()]
+                row |= resolve(paid_by(*columns, purchases), adjusted, self._catalog, now)
             row["plan"] = self._catalog.current_name(row["plan"])
-            row |= resolve(paid, adjustments, self._catalog, now)
             self._seen[row["organization_id"]] = row
+
+
+def _plain_answer(
+    catalog: Catalog, plan: str, status: Status, subscription_id: str | None, seats: int
+) -> Row:
+    """Most rows say it all, and then their answer depends on neither the time nor any id."""
+    shared = _resolved(catalog, plan, status, subscription_id is not None, seats)
+    return shared | {name: shared[name].copy() for name in _MUTABLE}
+
+
+@lru_cache(maxsize=1000)
+def _resolved(catalog: Catalog, plan: str, status: Status, is_subscribed: bool, seats: int) -> Row:
+    return resolve(paid_by(plan, status, "any" if is_subscribed else None, seats), [], catalog, 0)

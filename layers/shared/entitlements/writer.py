@@ -94,7 +94,7 @@ def _write(
 ) -> tuple[Change, accounts.Written]:
     """Two statements as a rule. Anything unusual takes a transaction that locks first."""
     db, announced = runtime.db, runtime.settings.event_bus is not None
-    account = accounts.read(db, subscription, with_context=announced)
+    account = accounts.read(db, subscription, in_full=announced)
     change = change_for(account)
     if not (change.error or change.needs_context):
         with suppress(WriteConflict):
@@ -103,7 +103,7 @@ def _write(
     with db.transaction():
         if not accounts.lock(db, subscription.customer, event_id):
             return change, "duplicate"
-        change = change_for(accounts.read(db, subscription, with_context=True))
+        change = change_for(accounts.read(db, subscription, in_full=True))
         written = accounts.write(db, change)
         # Only the guard can say whether the state is stale, and a stale one is no failure.
         if change.error and written == "saved":

@@ -24,6 +24,8 @@ from entitlements_tools.loopback import HOST, free_port
 
 NOBODY = 65534  # Postgres refuses to run as root
 OWNER = "entitlements"  # the role, its password and its database
+# For a server whose data and passwords do not matter.
+THROWAWAY = {"fsync": "off", "full_page_writes": "off", "scram_iterations": "1"}
 
 
 class Postgres:

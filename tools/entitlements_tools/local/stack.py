@@ -17,7 +17,7 @@ from entitlements.storage.database import Database
 from entitlements_tools.local.functions import LocalFunction
 from entitlements_tools.local.gateway import Reply, gateway_event, sign
 from entitlements_tools.local.logs import NO_METRICS, logs_to
-from entitlements_tools.local.postgres import embedded_postgres
+from entitlements_tools.local.postgres import THROWAWAY, embedded_postgres
 from entitlements_tools.loopback import free_port, listen, serve
 from entitlements_tools.simulator.account import SimulatedStripe, prices_of
 from entitlements_tools.simulator.api import stripe_api
@@ -124,7 +124,7 @@ def throwaway_stack(on_log: Callable[[Json], None] = lambda line: None) -> Itera
     """Reads none of the user's settings, and leaves nothing behind."""
     with (
         logs_to(on_log),
-        embedded_postgres(settings={"fsync": "off"}) as postgres,
+        embedded_postgres(settings=THROWAWAY) as postgres,
         local_stack({"DATABASE_URL": postgres.url(), **NO_METRICS}) as stack,
     ):
         stack.admin("migrate")

@@ -9,11 +9,13 @@ from entitlements.core.answers import EntitlementChanged, RunningGrant, State
 from entitlements.core.audit import AuditEntry, Cause, audit_action, audit_payload
 from entitlements.core.catalog import Catalog
 from entitlements.core.choice import choose
+from entitlements.core.entitlement import without_subscription
 from entitlements.core.records import Account, Projected, Record, projected
 from entitlements.core.resolution import Adjustment, Purchase, iso, resolve
 from entitlements.errors import ProjectionError
 
 _BEYOND_THE_ROW = ("addons", "past_due_since", "collection_paused")
+_NEVER_SUBSCRIBED = without_subscription("active")
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,7 @@ def decide(
         subscriptions = account.with_this(offered, catalog)
         after = derive(account, subscriptions, catalog)
         audit = audit_of(account, after, subscriptions, catalog, cause, event_id, now)
-        if audit is None and account.context is None and account.paid_for != after.paid_for:
-            # It can still change the seats of a granted plan.
+        if account.context is None and _needs_a_full_reading(account, after, audit):
             return Change(offered.record, organization_id, needs_context=True)
         event = None
         if audit and announced:
@@ -153,6 +154,12 @@ def differences(before: dict[str, Any], after: dict[str, Any]) -> dict[str, dict
         for name, value in after.items()
         if before[name] != value
     }
+
+
+def _needs_a_full_reading(before: Account, after: Account, audit: AuditEntry | None) -> bool:
+    may_change_a_granted_plans_seats = audit is None and before.paid_for != after.paid_for
+    may_overlook_an_ended_plan = after.entitlement == _NEVER_SUBSCRIBED
+    return may_change_a_granted_plans_seats or may_overlook_an_ended_plan
 
 
 def _has_lost_plan(each: Projected, catalog: Catalog) -> bool:

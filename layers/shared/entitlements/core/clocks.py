@@ -37,12 +37,17 @@ class Clocks:
     pause: Clock | None = None
 
 
+NO_CLOCKS = Clocks()
+
+
+def has_a_clock(subscription: Subscription) -> bool:
+    return subscription.status == "past_due" or subscription.is_paused
+
+
 def advanced(
     clocks: Clocks, seen: Iterable[tuple[Sighting, int]], current: Subscription, current_at: int
 ) -> Clocks:
     """`seen` has sightings with their dates. `current` is the state in force at `current_at`."""
-    if current.status != "past_due" and not current.is_paused:
-        return Clocks()
     seen = list(seen)
     return Clocks(
         _advanced(clocks.past_due, is_past_due_in, seen, current, current_at),

@@ -7,7 +7,7 @@ from pydantic import ConfigDict
 
 from entitlements.core.access import paid_by
 from entitlements.core.catalog import Catalog
-from entitlements.core.clocks import Clocks, advanced
+from entitlements.core.clocks import NO_CLOCKS, Clocks, advanced, has_a_clock
 from entitlements.core.entitlement import Entitlement
 from entitlements.core.projection import OtherMatch, PlanMatch, is_planless, project
 from entitlements.core.resolution import Adjustment, Paid, Purchase
@@ -45,9 +45,11 @@ class Record:
         return [(sighting, self.last_event_at) for sighting in self.sightings]
 
     def known_clocks(self) -> Clocks:
-        """The first release stored no clocks, but its sightings can tell."""
+        """If none are stored, as for a new subscription, its sightings tell."""
+        if not has_a_clock(self.subscription):
+            return NO_CLOCKS
         at = max(self.last_event_at, self.fetched_at or 0)
-        return self.clocks or advanced(Clocks(), self.dated_sightings, self.subscription, at)
+        return self.clocks or advanced(NO_CLOCKS, self.dated_sightings, self.subscription, at)
 
     def has_matches_of(self, other: "Record") -> bool:
         own = self.match, self.other_matches, self.is_planless
@@ -99,8 +101,9 @@ class Account:
     records: list[Record]
     row_version: str | None = None  # changes with every write to the row
     paid_for: list[Purchase] | None = None  # None when the row says it all
+    # Only a full reading has these two.
     any_ended: bool = False  # one that had a plan has ended, and is not among `records`
-    context: Context | None = None  # read only when it is needed
+    context: Context | None = None
 
     @property
     def paid(self) -> Paid:
@@ -149,8 +152,7 @@ def after_event(
     """The record to offer to the database, whose guard refuses it if it is stale."""
     fetched_at = fetch.answered_at if fetch else None
     if stored is None:
-        record = Record([sighting], at, unconfirmed=_is_partial(sighting), fetched_at=fetched_at)
-        return replace(record, clocks=record.known_clocks())
+        return Record([sighting], at, unconfirmed=_is_partial(sighting), fetched_at=fetched_at)
     stored = _with_todays_matches(stored, catalog)
     if fetch and fetch.revision == stored.revision:  # so Stripe's answer is the newer of the two
         return _replaced_by_fetch(stored, sighting.subscription, at, fetched_at)
@@ -167,11 +169,13 @@ def after_event(
         # Its state is stale, but it may still tell when a clock began.
         clocks = advanced(stored.known_clocks(), seen, stored.subscription, stored.last_event_at)
         return record if clocks == stored.known_clocks() else replace(stored, clocks=clocks)
+    if not (fetch or stored.fetched_at or stored.clocks or has_a_clock(record.subscription)):
+        return record  # as for most events, there is nothing to add
     return replace(
         record,
         unconfirmed=record.unconfirmed or _may_undo_a_fetch(stored, record, at),
         fetched_at=fetched_at or stored.fetched_at,
-        clocks=advanced(stored.known_clocks(), seen, record.subscription, max(at, fetched_at or 0)),
+        clocks=_clocks_after(stored, seen, record.subscription, max(at, fetched_at or 0)),
     )
 
 
@@ -181,8 +185,7 @@ def after_fetch(
     """The record for a state that Stripe gave us after `stored` was written, so no older."""
     if stored is None:
         sighting = Sighting(subscription=subscription, source="fetched")
-        record = Record([sighting], at or subscription.created)
-        return replace(record, clocks=record.known_clocks())
+        return Record([sighting], at or subscription.created)
     return _replaced_by_fetch(_with_todays_matches(stored, catalog), subscription, at or 0, None)
 
 
@@ -201,8 +204,14 @@ def _replaced_by_fetch(
         opening=None,
         unconfirmed=False,
         fetched_at=fetched_at or stored.fetched_at,
-        clocks=advanced(stored.known_clocks(), seen, subscription, max(at, fetched_at or 0)),
+        clocks=_clocks_after(stored, seen, subscription, max(at, fetched_at or 0)),
     )
+
+
+def _clocks_after(
+    stored: Record, seen: list[tuple[Sighting, int]], current: Subscription, at: int
+) -> Clocks | None:
+    return advanced(stored.known_clocks(), seen, current, at) if has_a_clock(current) else None
 
 
 def _after_tie(stored: Record, sighting: Sighting) -> Record:

@@ -150,7 +150,7 @@ class _Run:
             else:
                 self.report.checked += 1
                 with noting_failure(self._runtime, self.report.problems, subscription_id=id):
-                    account = accounts.read(self._db, subscription, with_context=False)
+                    account = accounts.read(self._db, subscription, in_full=True)
                     self._check(account, subscription, at, revision)
             # A fetch that fails has been retried, which is slow.
             is_slow = len(self.report.problems) > problems and self._budget.is_spent

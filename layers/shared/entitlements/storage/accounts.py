@@ -15,8 +15,7 @@ from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
-_READ, _READ_WITH_CONTEXT = Frequent(SQL["read"]), Frequent(SQL["read_with_context"])
-_COMMIT = Frequent(SQL["commit"])
+_READ, _COMMIT = Frequent(SQL["read"]), Frequent(SQL["commit"])
 
 Written = Literal["saved", "stale", "duplicate"]
 
@@ -29,10 +28,10 @@ class BeforeFetch(NamedTuple):
     revision: int | None  # of the stored subscription, if there is one
 
 
-def read(db: Database, subscription: Subscription, *, with_context: bool) -> Account:
+def read(db: Database, subscription: Subscription, *, in_full: bool) -> Account:
     """The account that this subscription belongs to. It takes no lock."""
-    query = _READ_WITH_CONTEXT if with_context else _READ
-    (row,) = db.read(query, customer_id=subscription.customer, subscription_id=subscription.id)
+    ids = {"customer_id": subscription.customer, "subscription_id": subscription.id}
+    (row,) = db.read(_READ, **ids, in_full=in_full)
     return parse(row["account"])
 
 

@@ -1,19 +1,12 @@
 -- name: read
-SELECT {schema}.read_account(%(customer_id)s, %(subscription_id)s)::text AS account
-
--- name: read_with_context
-SELECT ({schema}.read_account(%(customer_id)s, %(subscription_id)s)::jsonb || jsonb_build_object(
-    'context', {schema}.read_context(
-        (SELECT id FROM {schema}.organizations WHERE stripe_customer_id = %(customer_id)s)
-    )
-))::text AS account
+SELECT {schema}.read_account(%(customer_id)s, %(subscription_id)s, %(in_full)s)::text AS account
 
 -- name: read_many
-SELECT subscription_id, {schema}.read_account(customer_id, subscription_id)::text AS account
+SELECT subscription_id, {schema}.read_account(customer_id, subscription_id, true)::text AS account
 FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (customer_id, subscription_id)
 
 -- name: lock
-SELECT {schema}.limit_waits(), ({schema}.lock_account(%(customer_id)s, %(event_id)s)).is_duplicate
+SELECT {schema}.begin_writing(), ({schema}.lock_account(%(customer_id)s, %(event_id)s)).is_duplicate
 
 -- name: write
 SELECT {schema}.write_change(%(change)s)

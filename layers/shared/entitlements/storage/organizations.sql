@@ -1,5 +1,5 @@
 -- name: lock
-SELECT {schema}.limit_waits(), {schema}.take_lock('organization', %(id)s)
+SELECT {schema}.begin_writing(), {schema}.take_lock('organization', %(id)s)
 
 -- name: lock_link
 -- Plain SQL takes none of our locks. This makes a change of the link wait for us, or us for it.
