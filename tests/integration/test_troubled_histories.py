@@ -35,12 +35,16 @@ def test_any_mix_of_troubles(run, random, troubles):
     assert ending.chain_unbroken
 
 
+def without_what_fails(account, subscriptions, catalog, derive=changes.derive):
+    return derive(account, [each for each in subscriptions if not each.error], catalog)
+
+
 # Some faults are rare, so each search starts shortly before a seed that is known to show it.
 @pytest.mark.parametrize(
     ("trouble", "first_seed", "module", "name", "instead"),
     [
         ("wrong_dates", 0, records, "certainly_precedes", lambda *_: False),
-        ("old_catalog", 85, changes, "_has_lost_plan", lambda *_: False),
+        ("old_catalog", 85, changes, "derive", without_what_fails),
         ("unknown_prices", 200, projection, "has_active_access", lambda _: True),
         ("lost_events", 0, reconcile, "apply_fetched", lambda *_: ("applied", None)),
     ],
