@@ -24,7 +24,7 @@ COMMENT ON COLUMN subscriptions.fetched_at IS
 CREATE INDEX subscriptions_running ON subscriptions (customer_id)
     WHERE stripe_status NOT IN ('canceled', 'incomplete_expired');
 
--- In the shape of entitlements.core.records.Record.
+-- In the shape of entitlements.core.account.Record.
 CREATE FUNCTION as_record(s subscriptions) RETURNS json LANGUAGE sql STABLE
 RETURN json_build_object(
     'sightings', s.sightings,
@@ -40,7 +40,7 @@ RETURN json_build_object(
     'clocks', s.clocks
 );
 
--- In the shape of entitlements.core.records.Context. Most events do not need it. It runs as the
+-- In the shape of entitlements.core.account.Context. Most events do not need it. It runs as the
 -- owner, so that its callers need no right to read the audit log or the operators' reasons.
 CREATE FUNCTION read_context(p_organization_id text) RETURNS json
 LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path FROM CURRENT AS $$
@@ -60,7 +60,7 @@ BEGIN
 END $$;
 
 -- What a decision about one subscription depends on, in the shape of
--- entitlements.core.records.Account. Other subscriptions that have ended are left out. Only a full
+-- entitlements.core.account.Account. Other subscriptions that have ended are left out. Only a full
 -- reading has the context, and says whether one that had a plan has ended.
 CREATE FUNCTION read_account(p_customer_id text, p_subscription_id text, p_in_full boolean)
 RETURNS json LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from entitlements.core import clocks, records
+from entitlements.core import account, clocks, records
 from entitlements_tools.histories.answer_oracle import CATALOG
 from entitlements_tools.histories.answer_trial import answer_trial
 from entitlements_tools.local.stack import with_catalog
@@ -38,9 +38,9 @@ def test_any_history(judge, random, loses_events):
         (clocks.Clock, "start", property(lambda clock: clock.first_stored)),
         (records, "advanced", lambda _, *rest: clocks.advanced(clocks.Clocks(), *rest)),
         (
-            records,
+            account,
             "Purchase",
-            lambda *a, make=records.Purchase, **k: replace(make(*a, **k), addons={}),
+            lambda *a, make=account.Purchase, **k: replace(make(*a, **k), addons={}),
         ),
     ],
     ids=["previous_attributes", "the stored clocks", "add-ons"],

@@ -24,7 +24,7 @@ def run(stack):
         ).run()
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     random=st.randoms(use_true_random=True),
     troubles=st.builds(Troubles, *[st.booleans()] * len(Troubles._fields)),

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from entitlements import writer
-from entitlements.core import records
+from entitlements.core import account
 from entitlements.errors import DatabaseUnavailable
 from entitlements.storage import database
 from entitlements_tools.histories.trial import chain_is_unbroken
@@ -110,9 +110,9 @@ def test_ended_subscriptions_are_not_loaded_and_each_other_one_is_projected_once
 ):
     outcomes(stack, updated(sub()), updated(sub(id="sub_B")))
     outcomes(stack, *(deleted(sub(id=f"sub_old{n}")) for n in range(50)))
-    projected, project, answers = [], records.project, []
+    projected, project, answers = [], account.project, []
     monkeypatch.setattr(
-        records, "project", lambda s, *more: projected.append(s.id) or project(s, *more)
+        account, "project", lambda s, *more: projected.append(s.id) or project(s, *more)
     )
     with relay_to(database_url) as relay:
         relay.on_answer = lambda data: answers.append(data) or data

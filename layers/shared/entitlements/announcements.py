@@ -4,9 +4,9 @@ import time
 from dataclasses import replace
 from datetime import datetime
 
+from entitlements.core.account import Account, Context
 from entitlements.core.audit import REMOVED, AuditEntry
 from entitlements.core.changes import change_event
-from entitlements.core.records import Account, Context
 from entitlements.core.resolution import Adjustment
 from entitlements.runtime import Runtime
 from entitlements.storage import accounts, outbox

@@ -6,10 +6,11 @@ from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from entitlements.announcements import announce
+from entitlements.core.account import Account, Record, projected
 from entitlements.core.audit import Cause
 from entitlements.core.changes import Change, RowChange, audit_of, decide, derive
 from entitlements.core.events import Event
-from entitlements.core.records import Account, Fetch, Record, after_event, after_fetch, projected
+from entitlements.core.records import Fetch, after_event, after_fetch
 from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting
 from entitlements.errors import UnknownCustomer, UnknownPlan

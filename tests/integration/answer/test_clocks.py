@@ -1,7 +1,7 @@
 """Grace and pauses: when they began, and what happens when they end."""
 
 import time
-from itertools import pairwise, permutations
+from itertools import permutations
 
 import pytest
 
@@ -120,14 +120,17 @@ def test_when_one_subscriptions_grace_ends_another_takes_over(stack):
     assert row(stack, "limits") == {"projects": 20, "seats": 2}
 
 
-def test_the_sweep_announces_the_end_of_a_grace_once(stack, changes, audit, aws):
-    stack.deliver(updated(LATE, int(time.time()) - 7 * DAY + 3, was=sub()))
+def test_the_sweep_announces_the_end_of_a_grace_once(stack, changes, audit, sql, aws):
+    stack.deliver(updated(LATE, ago(6), was=sub()))
     assert (row(stack, "effective_plan"), stack.admin("sweep")["ended"]) == ("pro", 0)
-    eventually(lambda: row(stack, "effective_plan") == "free")
+    sql("UPDATE audit_logs SET created_at = created_at - interval '2 days'")  # two days pass
+    sql(
+        f"UPDATE plan_entitlements SET paid_for = jsonb_set(paid_for, '{{0,past_due_since}}', '{ago(8)}')"
+    )
     assert [stack.admin("sweep")["ended"] for _ in range(2)] == [1, 0]
 
-    first, second = changes()
-    assert (second["before"], second["after"]["effective_plan"]) == (first["after"], "free")
+    _, ended = changes()
+    assert [ended[each]["effective_plan"] for each in ("before", "after")] == ["pro", "free"]
     entry = audit()[-1]
     assert (entry["action"], entry["payload"]["cause"]) == ("billing.term.ended", "time")
     assert entry["payload"]["changes"]["effective_plan"] == {"before": "pro", "after": "free"}
@@ -142,16 +145,21 @@ def test_the_end_of_a_grant_is_announced_only_if_it_changes_the_answer(stack, ad
     assert stack.admin("sweep")["ended"] == (plan == "free")
 
 
-def test_a_change_that_comes_before_the_sweep_carries_the_end_with_it(stack, adjust, changes, aws):
-    adjust("hold", expires_at=iso(int(time.time()) + 2))
-    eventually(lambda: not row(stack, "on_hold"))
+def test_a_change_that_comes_before_the_sweep_carries_the_end_with_it(
+    stack, adjust, changes, sql, aws
+):
+    adjust("hold")
+    sql("UPDATE overrides SET expires_at = now()")
     stack.deliver(updated(sub()))
     assert stack.admin("sweep")["ended"] == 0
-    assert [one["after"] == two["before"] for one, two in pairwise(changes())] == [True]
+    assert [changes()[-1][each]["on_hold"] for each in ("before", "after")] == [True, False]
 
 
-def test_a_change_event_is_not_written_once_it_is_out_of_date(stack, adjust, changes, monkeypatch):
-    adjust("hold", expires_at=iso(int(time.time()) + 2))
+def test_a_change_event_is_not_written_once_it_is_out_of_date(
+    stack, adjust, changes, sql, monkeypatch
+):
+    adjust("hold")
+    sql("UPDATE overrides SET expires_at = now() + interval '1 second'")
     change_event = core_changes.change_event
 
     def slow(*arguments):

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from entitlements.core.access import paid_by
+from entitlements.core.account import Account, Projected, Record, projected
 from entitlements.core.answers import EntitlementChanged, RunningGrant, State
 from entitlements.core.audit import AuditEntry, Cause, audit_action, audit_payload
 from entitlements.core.catalog import Catalog
 from entitlements.core.choice import choose
 from entitlements.core.entitlement import without_subscription
-from entitlements.core.records import Account, Projected, Record, projected
 from entitlements.core.resolution import Adjustment, Purchase, iso, resolve
 from entitlements.errors import ProjectionError
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from entitlements.core.access import has_active_access
+from entitlements.core.account import Projected
 from entitlements.core.catalog import Catalog
 from entitlements.core.entitlement import Entitlement, without_subscription
-from entitlements.core.records import Projected
 
 Standing = tuple[bool, int, int, str]
 _DECIDED_BY = ("grants access", "has a higher plan", "was created later", "has a greater id")

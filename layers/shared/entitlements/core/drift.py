@@ -3,10 +3,11 @@
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from entitlements.core.account import Account, Projected, projected
 from entitlements.core.catalog import Catalog
 from entitlements.core.changes import derive
 from entitlements.core.entitlement import Entitlement
-from entitlements.core.records import Account, Projected, after_fetch, projected
+from entitlements.core.records import after_fetch
 from entitlements.core.shapes import Subscription
 from entitlements.errors import EndedHere
 

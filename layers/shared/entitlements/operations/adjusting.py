@@ -4,10 +4,10 @@ from typing import Any, Literal
 
 from entitlements.announcements import announce
 from entitlements.core import admin_requests as requests
+from entitlements.core.account import Account
 from entitlements.core.audit import AuditEntry, audit_payload
 from entitlements.core.catalog import Catalog
 from entitlements.core.catalog_format import UNLIMITED
-from entitlements.core.records import Account
 from entitlements.core.resolution import Adjustment
 from entitlements.errors import InvalidRequest
 from entitlements.runtime import Runtime

@@ -3,9 +3,9 @@
 import time
 from typing import Any
 
+from entitlements.core.account import Projected, projected
 from entitlements.core.catalog import FREE, Catalog
 from entitlements.core.choice import why_not_chosen
-from entitlements.core.records import Projected, projected
 from entitlements.core.resolution import in_force, iso
 from entitlements.core.sources import sources, why_it_does_not_count
 from entitlements.operations.adjusting import described

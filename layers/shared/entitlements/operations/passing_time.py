@@ -3,9 +3,9 @@
 import time
 
 from entitlements.announcements import announce
+from entitlements.core.account import Account
 from entitlements.core.audit import AuditEntry, audit_payload
 from entitlements.core.changes import answer_of, differences
-from entitlements.core.records import Account
 from entitlements.operations.budget import Budget
 from entitlements.operations.problems import Problem, noting_failure
 from entitlements.runtime import Runtime

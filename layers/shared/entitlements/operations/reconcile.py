@@ -7,11 +7,11 @@ the stored subscriptions, because Stripe's list may not lead to them.
 from dataclasses import dataclass, field
 from typing import Any
 
+from entitlements.core.account import Account
 from entitlements.core.admin_requests import Reconcile
 from entitlements.core.cursors import from_cursor, to_cursor
 from entitlements.core.drift import Changes, compare
 from entitlements.core.model import ClosedModel
-from entitlements.core.records import Account
 from entitlements.core.shapes import Subscription, Timestamp, Token
 from entitlements.errors import EntitlementNotFound, StripeError, StripeNotFound, StripeUnavailable
 from entitlements.operations.budget import Budget

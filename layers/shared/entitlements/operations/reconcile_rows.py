@@ -1,7 +1,7 @@
 """Checks a row against the stored subscriptions, for rows that Stripe's list does not lead to."""
 
+from entitlements.core.account import Account, projected
 from entitlements.core.drift import Changes, row_drift
-from entitlements.core.records import Account, projected
 from entitlements.errors import EntitlementNotFound
 from entitlements.runtime import Runtime
 from entitlements.storage import organizations

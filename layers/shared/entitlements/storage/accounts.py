@@ -5,9 +5,9 @@ from typing import Any, Literal, NamedTuple
 from pydantic import TypeAdapter
 from pydantic_core import to_json
 
+from entitlements.core.account import Account
 from entitlements.core.audit import AuditEntry
 from entitlements.core.changes import Change, RowChange
-from entitlements.core.records import Account
 from entitlements.core.shapes import Subscription
 from entitlements.errors import EntitlementNotFound
 from entitlements.storage.connection import Frequent

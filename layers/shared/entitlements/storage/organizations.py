@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from entitlements.core.records import Account
+from entitlements.core.account import Account
 from entitlements.storage import accounts
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside

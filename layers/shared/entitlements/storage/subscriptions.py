@@ -2,7 +2,7 @@
 
 from pydantic_core import to_json
 
-from entitlements.core.records import Record
+from entitlements.core.account import Record
 from entitlements.core.shapes import Subscription
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database

@@ -1,0 +1,135 @@
+"""What we keep about a customer's subscriptions, and what each comes to under a catalog."""
+
+from dataclasses import dataclass, field, replace
+
+from pydantic import ConfigDict
+
+from entitlements.core.access import paid_by
+from entitlements.core.catalog import Catalog
+from entitlements.core.clocks import NO_CLOCKS, Clocks, advanced, has_a_clock
+from entitlements.core.entitlement import Entitlement
+from entitlements.core.projection import OtherMatch, PlanMatch, is_planless, project
+from entitlements.core.resolution import Adjustment, Paid, Purchase
+from entitlements.core.shapes import Subscription
+from entitlements.core.ties import Sighting
+from entitlements.errors import ProjectionError
+
+
+@dataclass(frozen=True)
+class Record:
+    sightings: list[Sighting]  # those dated `last_event_at`; the one in force comes last
+    last_event_at: int
+    opening: str | None = None  # the content in force before that second
+    match: PlanMatch | None = None
+    unconfirmed: bool = False
+    revision: int | None = None  # of the stored record that this one is, or may replace outright
+    fetched_at: int | None = None  # when Stripe last answered a fetch that an event caused
+    had_access: bool = True  # in any state that was stored; the database keeps this up
+    other_matches: dict[str, OtherMatch] = field(default_factory=dict)  # by price id
+    is_planless: bool = False  # it has only add-ons and ignored items
+    clocks: Clocks | None = None
+
+    @property
+    def subscription(self) -> Subscription:
+        return self.sightings[-1].subscription
+
+    def written_after(self, revision: int) -> bool:
+        return (self.revision or 0) > revision
+
+    @property
+    def dated_sightings(self) -> list[tuple[Sighting, int]]:
+        return [(sighting, self.last_event_at) for sighting in self.sightings]
+
+    def known_clocks(self) -> Clocks:
+        """If none are stored, as for a new subscription, its sightings tell."""
+        if not has_a_clock(self.subscription):
+            return NO_CLOCKS
+        at = max(self.last_event_at, self.fetched_at or 0)
+        return self.clocks or advanced(NO_CLOCKS, self.dated_sightings, self.subscription, at)
+
+    def has_matches_of(self, other: "Record") -> bool:
+        own = self.match, self.other_matches, self.is_planless
+        return own == (other.match, other.other_matches, other.is_planless)
+
+    @property
+    def has_left_its_price(self) -> bool:
+        """Whether `match` is only the last plan known, and no item has its price any more."""
+        prices = (item.price.id for item in self.subscription.items.data)
+        return self.match is not None and self.match.price_id not in prices
+
+    def as_stale(self) -> "Record":
+        """A copy that the ordering guard refuses: it is no newer, and names no revision."""
+        return replace(self, revision=None)
+
+
+@dataclass(frozen=True)
+class Projected:
+    """A record under today's catalog. One that has ended has nothing but the record."""
+
+    record: Record
+    entitlement: Entitlement | None = None
+    error: ProjectionError | None = None
+    purchase: Purchase | None = None
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a change of the answer depends on, besides Stripe."""
+
+    adjustments: list[Adjustment]
+    audit_id: int | None  # of the organization's last audit row
+    audited_at: float | None
+
+
+@dataclass(frozen=True)
+class Account:
+    __pydantic_config__ = ConfigDict(defer_build=True)
+
+    organization_id: str | None  # None, like the entitlement, until the customer is linked
+    entitlement: Entitlement | None
+    records: list[Record]
+    row_version: str | None = None  # changes with every write to the row
+    paid_for: list[Purchase] | None = None  # None when the row says it all
+    # Only a full reading has these two.
+    any_ended: bool = False  # one that had a plan has ended, and is not among `records`
+    context: Context | None = None
+
+    @property
+    def paid(self) -> Paid:
+        row = self.entitlement
+        assert row, "the customer is not linked"
+        return paid_by(row.plan, row.status, row.subscription_id, row.seats, self.paid_for)
+
+    def record(self, subscription_id: str) -> Record | None:
+        return next((r for r in self.records if r.subscription.id == subscription_id), None)
+
+    def with_this(self, one: Projected, catalog: Catalog) -> list[Projected]:
+        """All its subscriptions, with `one` last and in place of what was stored for it."""
+        id = one.record.subscription.id
+        return [*(projected(r, catalog) for r in self.records if r.subscription.id != id), one]
+
+
+def projected(record: Record, catalog: Catalog) -> Projected:
+    subscription, matches = record.subscription, (record.match, record.other_matches)
+    if subscription.has_ended:
+        planless = is_planless(subscription, catalog, *matches)
+        return Projected(replace(record, match=None, is_planless=planless))
+    try:
+        found = project(subscription, catalog, *matches)
+    except ProjectionError as error:
+        return Projected(record, error=error)
+    planless = found.match is None
+    if (found.match, found.other_matches, planless) != (*matches, record.is_planless):
+        record = replace(
+            record, match=found.match, other_matches=found.other_matches, is_planless=planless
+        )
+    clocks = record.known_clocks()
+    purchase = Purchase(
+        subscription.id,
+        found.is_active,
+        found.plans,
+        found.addons,
+        past_due_since=clocks.past_due.start.at if clocks.past_due else None,
+        pause_ends_at=clocks.pause.start.period_end if clocks.pause else None,
+    )
+    return Projected(record, found.entitlement, purchase=purchase)
