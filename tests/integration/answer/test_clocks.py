@@ -124,9 +124,8 @@ def test_the_sweep_announces_the_end_of_a_grace_once(stack, changes, audit, sql,
     stack.deliver(updated(LATE, ago(6), was=sub()))
     assert (row(stack, "effective_plan"), stack.admin("sweep")["ended"]) == ("pro", 0)
     sql("UPDATE audit_logs SET created_at = created_at - interval '2 days'")  # two days pass
-    sql(
-        f"UPDATE plan_entitlements SET paid_for = jsonb_set(paid_for, '{{0,past_due_since}}', '{ago(8)}')"
-    )
+    earlier = "jsonb_set(paid_for, '{0,past_due_since}', %s)"
+    sql(f"UPDATE plan_entitlements SET paid_for = {earlier}", str(ago(8)))
     assert [stack.admin("sweep")["ended"] for _ in range(2)] == [1, 0]
 
     _, ended = changes()
