@@ -94,6 +94,11 @@ Parameters:
     Default: ""
     Description: For Supabase's pooler, a dot and the project's id.
 
+  Billing:
+    Type: String
+    AllowedValues: ["false", "true"]
+    Default: "false"
+    Description: true adds the billing function, which opens Stripe's Checkout and portal.
   SqlReader:
     Type: String
     AllowedValues: ["false", "true"]
@@ -144,6 +149,7 @@ Conditions:
   InVpc: !Or [!Condition OwnDatabase, !Condition GivenVpc]
   Small: !And [!Condition OwnDatabase, !Equals [!Ref Size, small]]
   HasProxy: !And [!Condition OwnDatabase, !Not [!Equals [!Ref Size, small]]]
+  HasBilling: !Equals [!Ref Billing, "true"]
   HasSqlReader: !Equals [!Ref SqlReader, "true"]
   ReservesReads: !Not [!Equals [!Ref ReadConcurrency, "0"]]
   Publishes: !Not [!Equals [!Ref EventBusName, ""]]
@@ -276,6 +282,7 @@ Resources:
           UNKNOWN_CUSTOMERS: !Ref UnknownCustomers
           EVENT_BUS_NAME: !Ref EventBusName
           MIGRATE_FUNCTION: !Ref MigrateFunction
+          BILLING_FUNCTION: !If [HasBilling, !Ref BillingFunction, ""] # for `doctor`
           WEBHOOK_URL: !Sub https://${WebhookApi}.execute-api.${AWS::Region}.${AWS::URLSuffix}/webhooks/stripe
           STRIPE_API_KEY: ""
           STRIPE_API_BASE: ""
@@ -286,7 +293,9 @@ Resources:
               Resource: [!GetAtt Database.Outputs.AdminLogin, !Ref StripeApiKey]
             - Effect: Allow
               Action: lambda:InvokeFunction
-              Resource: [!GetAtt MigrateFunction.Arn]
+              Resource:
+                - !GetAtt MigrateFunction.Arn
+                - !If [HasBilling, !GetAtt BillingFunction.Arn, !Ref AWS::NoValue]
         - !If
           - Publishes
           - Statement:
@@ -329,7 +338,7 @@ Resources:
       Release: !Ref SharedLayer
       Database: !GetAtt Database.Outputs.Host
       Instance: !GetAtt Database.Outputs.InstanceId
-      Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader}
+      Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader} ${Billing}
       HasProxy: !If [HasProxy, "true", "false"]
 
   # The database is made without deletion protection, so that a failed first deploy can remove it.
@@ -351,6 +360,8 @@ Resources:
       ProtectInstance: !GetAtt Database.Outputs.InstanceId
       Release: !Ref SharedLayer
       Settings: !Sub ${Size} ${PostgresVersion}
+      After: # DependsOn cannot name what may not exist
+        - !If [HasBilling, !Ref BillingCallerPolicy, ""]
 
   # With per-function logins, this is the only holder of the owner's, so that no function which
   # takes traffic can touch the schema or the audit log.
@@ -367,6 +378,7 @@ Resources:
           READ_LOGIN_ARN: !GetAtt Database.Outputs.ReadLogin
           REGISTER_LOGIN_ARN: !GetAtt Database.Outputs.RegisterLogin
           ADMIN_LOGIN_ARN: !GetAtt Database.Outputs.AdminLogin
+          BILLING_LOGIN_ARN: !If [HasBilling, !GetAtt Database.Outputs.BillingLogin, ""]
           SQL_LOGIN_ARN: !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, ""]
           DATABASE_CONNECTIONS: !If [Small, "64", ""] # a db.t4g.micro holds about 80
           OWNING_STACK: !If [OwnDatabase, "", !Sub "${AWS::AccountId}/${AWS::Region}/${AWS::StackName}"]
@@ -380,6 +392,7 @@ Resources:
                 - !GetAtt Database.Outputs.ReadLogin
                 - !GetAtt Database.Outputs.RegisterLogin
                 - !GetAtt Database.Outputs.AdminLogin
+                - !If [HasBilling, !GetAtt Database.Outputs.BillingLogin, !Ref AWS::NoValue]
                 - !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, !Ref AWS::NoValue]
             - Effect: Allow # to tell a rollback from an update
               Action: cloudformation:DescribeStacks
@@ -428,6 +441,48 @@ Resources:
             Action: lambda:InvokeFunction
             Resource: !GetAtt RegisterFunction.Arn
 
+  # ---- Optional: billing -----------------------------------------------------------------------
+
+  BillingFunction:
+    Type: AWS::Serverless::Function
+    Condition: HasBilling
+    DependsOn: Migrations
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-billing
+      CodeUri: functions/billing
+      Timeout: 28
+      Environment:
+        Variables:
+          DATABASE_SECRET_ARN: !GetAtt Database.Outputs.BillingLogin
+          STRIPE_BILLING_KEY_ARN: !Ref StripeBillingKey
+          STRIPE_LIVEMODE: !Ref StripeLivemode
+          EVENT_BUS_NAME: !Ref EventBusName
+          STRIPE_BILLING_KEY: ""
+          STRIPE_API_BASE: ""
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: [!GetAtt Database.Outputs.BillingLogin, !Ref StripeBillingKey]
+
+  StripeBillingKey:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasBilling
+    Properties:
+      Description: A restricted Stripe API key that may write customers and sessions (rk_...).
+
+  BillingCallerPolicy:
+    Type: AWS::IAM::ManagedPolicy
+    Condition: HasBilling
+    Properties:
+      Description: Open Stripe's Checkout and portal for any organization.
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: lambda:InvokeFunction
+            Resource: !GetAtt BillingFunction.Arn
+
   # ---- What it all stands on ---------------------------------------------------------------------
 
   Network:
@@ -450,6 +505,7 @@ Resources:
         VpcId: !If [NewVpc, !GetAtt Network.Outputs.VpcId, !Ref VpcId]
         SubnetIds: !If [NewVpc, !GetAtt Network.Outputs.SubnetIds, !Ref SubnetIds]
         Snapshot: !Ref DatabaseSnapshot
+        Billing: !Ref Billing
         SqlReader: !Ref SqlReader
         ExistingHost: !Ref DatabaseHost
         ExistingPort: !Ref DatabasePort
@@ -476,6 +532,7 @@ Resources:
         DatabaseId: !GetAtt Database.Outputs.InstanceId
         HasProxy: !If [HasProxy, "true", "false"]
         AlarmEmail: !Ref AlarmEmail
+        Billing: !Ref Billing
 
   FunctionLogs:
     Type: AWS::Logs::LogGroup
@@ -504,6 +561,14 @@ Outputs:
   RegisterCallerPolicyArn:
     Description: Attach to the role of the application that creates organizations.
     Value: !Ref RegisterCallerPolicy
+  BillingCallerPolicyArn:
+    Condition: HasBilling
+    Description: Attach to the role of the application that shows the Upgrade button.
+    Value: !Ref BillingCallerPolicy
+  StripeBillingKeyArn:
+    Condition: HasBilling
+    Description: Store the billing key here.
+    Value: !Ref StripeBillingKey
   AlarmTopicArn:
     Description: Every alarm is sent here.
     Value: !GetAtt Monitoring.Outputs.TopicArn

@@ -16,6 +16,8 @@ Parameters:
     Type: CommaDelimitedList
   Snapshot:
     Type: String
+  Billing:
+    Type: String
   SqlReader:
     Type: String
   ExistingHost:
@@ -44,6 +46,8 @@ Conditions:
   HasExistingGroup: !And [!Condition ExistingInVpc, !Not [!Equals [!Ref ExistingSecurityGroup, ""]]]
   OwnWithoutProxy: !And [!Condition OwnDatabase, !Condition Small]
   PerFunction: !Or [!Condition OwnDatabase, !Equals [!Ref Logins, per-function]]
+  HasBilling: !Equals [!Ref Billing, "true"]
+  HasBillingLogin: !And [!Condition HasBilling, !Condition PerFunction]
   HasSqlReader: !Equals [!Ref SqlReader, "true"]
 
 Resources:
@@ -126,6 +130,13 @@ Resources:
           IAMAuth: DISABLED
           ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
         - !If
+          - HasBillingLogin
+          - SecretArn: !Ref BillingLogin
+            AuthScheme: SECRETS
+            IAMAuth: DISABLED
+            ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
+          - !Ref AWS::NoValue
+        - !If
           - HasSqlReader
           - SecretArn: !Ref SqlLogin
             AuthScheme: SECRETS
@@ -168,6 +179,7 @@ Resources:
                   - !Ref ReadLogin
                   - !Ref RegisterLogin
                   - !Ref AdminLogin
+                  - !If [HasBillingLogin, !Ref BillingLogin, !Ref AWS::NoValue]
                   - !If [HasSqlReader, !Ref SqlLogin, !Ref AWS::NoValue]
 
   # ---- The migrate function creates a database role for each of these.
@@ -209,6 +221,16 @@ Resources:
       Description: !Sub ${Service} database login of the admin function.
       GenerateSecretString:
         SecretStringTemplate: !Sub '{"username": "${UserPrefix}_admin${UserSuffix}"}'
+        GenerateStringKey: password
+        ExcludePunctuation: true
+
+  BillingLogin:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasBillingLogin
+    Properties:
+      Description: !Sub ${Service} database login of the billing function.
+      GenerateSecretString:
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_billing${UserSuffix}"}'
         GenerateStringKey: password
         ExcludePunctuation: true
 
@@ -332,6 +354,9 @@ Outputs:
     Value: !If [PerFunction, !Ref RegisterLogin, !Ref ExistingOwnerSecret]
   AdminLogin:
     Value: !If [PerFunction, !Ref AdminLogin, !Ref ExistingOwnerSecret]
+  BillingLogin:
+    Condition: HasBilling
+    Value: !If [HasBillingLogin, !Ref BillingLogin, !Ref ExistingOwnerSecret]
   SqlLogin:
     Condition: HasSqlReader
     Value: !Ref SqlLogin

@@ -13,8 +13,11 @@ Parameters:
     Type: String
   AlarmEmail:
     Type: String
+  Billing:
+    Type: String
 
 Conditions:
+  HasBilling: !Equals [!Ref Billing, "true"]
   HasEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
   OwnDatabase: !Not [!Equals [!Ref DatabaseId, none]]
   ShowsProxy: !Equals [!Ref HasProxy, "true"]
@@ -191,6 +194,23 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Topic]
 
+  WrongOrganization:
+    Type: AWS::CloudWatch::Alarm
+    Condition: HasBilling
+    Properties:
+      AlarmName: !Sub ${Service}-WrongOrganization
+      AlarmDescription: A paid checkout names another organization than its customer's owner.
+      Namespace: StripeEntitlements
+      MetricName: WrongOrganization
+      Dimensions: [{Name: service, Value: !Ref Service}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 1
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
   UnpublishedChanges:
     Type: AWS::CloudWatch::Alarm
     Properties:
@@ -284,6 +304,18 @@ Resources:
               Namespace: AWS/Lambda
               MetricName: Errors
               Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-admin"}]
+        - !If
+          - HasBilling
+          - Id: billing
+            ReturnData: false
+            MetricStat:
+              Period: 300
+              Stat: Sum
+              Metric:
+                Namespace: AWS/Lambda
+                MetricName: Errors
+                Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-billing"}]
+          - !Ref AWS::NoValue
       EvaluationPeriods: 1
       ComparisonOperator: GreaterThanOrEqualToThreshold
       Threshold: 3
@@ -334,6 +366,18 @@ Resources:
               Namespace: AWS/Lambda
               MetricName: Throttles
               Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-admin"}]
+        - !If
+          - HasBilling
+          - Id: billing
+            ReturnData: false
+            MetricStat:
+              Period: 300
+              Stat: Sum
+              Metric:
+                Namespace: AWS/Lambda
+                MetricName: Throttles
+                Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-billing"}]
+          - !Ref AWS::NoValue
       EvaluationPeriods: 1
       ComparisonOperator: GreaterThanOrEqualToThreshold
       Threshold: 3

@@ -94,4 +94,12 @@ def stripe_for_peers(stripe):
         "/v1/products/<id>/features": {"object": "list", "data": [], "has_more": False},
     }.items():
         app.add_url_rule(rule, rule, lambda answer=answer, **found: common | answer | found)
+
+    serve = app.wsgi_app
+
+    def without_expand(environ, start):
+        kept = [each for each in environ["QUERY_STRING"].split("&") if "expand" not in each]
+        return serve(environ | {"QUERY_STRING": "&".join(kept)}, start)
+
+    app.wsgi_app = without_expand  # the simulator would refuse that parameter
     return app

@@ -9,6 +9,7 @@ import pytest
 from flask import request
 
 from entitlements.handlers import HANDLERS
+from entitlements_tools.simulator.account import READ_ONLY_KEY
 from tests.support.command import COMMAND
 
 URL = "https://abc.execute-api.us-east-1.amazonaws.com/webhooks/stripe"
@@ -16,11 +17,16 @@ READ_KEY, SETUP_KEY = "rk_test_reads", "sk_test_setsUp"
 
 
 @pytest.fixture
-def stored(aws, stack, url, monkeypatch):
+def more_secrets():
+    return []
+
+
+@pytest.fixture
+def stored(aws, stack, url, monkeypatch, more_secrets):
     """Deploys a stack that has the real one's outputs. Returns a reader of its two secrets."""
     secrets = aws("secretsmanager")
     outputs = {"WebhookUrl": URL}
-    for name in ("StripeApiKeyArn", "StripeSigningSecretArn"):
+    for name in ("StripeApiKeyArn", "StripeSigningSecretArn", *more_secrets):
         outputs[name] = secrets.create_secret(Name=name)["ARN"]
     template = {
         "Parameters": {"StripeLivemode": {"Type": "String", "Default": "false"}},
@@ -57,7 +63,9 @@ def connect(*answers, stack="mine"):
 def test_it_sets_everything_up_and_a_second_run_changes_nothing(stored, stack):
     writers = set()
     stack.stripe.before_answer = lambda: (
-        request.method == "POST" and writers.add(request.headers["Authorization"])
+        "endpoints" in request.path
+        and request.method == "POST"
+        and writers.add(request.headers["Authorization"])
     )
     code, said = connect(READ_KEY, SETUP_KEY)
     assert (code, "The endpoint is enabled" in said) == (0, True)
@@ -141,3 +149,12 @@ def test_a_run_that_lost_a_new_endpoints_secret_asks_for_it_and_keeps_the_others
     stack.stripe.before_answer = lambda: None
     assert "needs the signing secret" in connect(READ_KEY, SETUP_KEY)[1]
     assert (connect(READ_KEY, SETUP_KEY, "whsec_b")[0], stored()[1]) == (0, "whsec_a,whsec_b")
+
+
+@pytest.mark.parametrize("more_secrets", [["StripeBillingKeyArn"]])
+def test_a_stack_with_billing_gets_a_key_that_can_write(stored, aws):
+    assert "may not write Customers" in connect(READ_KEY, SETUP_KEY, READ_ONLY_KEY)[1]
+    assert "must not be the webhook's key" in connect("", "", "", READ_KEY)[1]
+    assert connect("", "", "", "rk_test_writes")[0] == 0
+    found = aws("secretsmanager").get_secret_value(SecretId="StripeBillingKeyArn")
+    assert found["SecretString"] == "rk_test_writes"

@@ -37,6 +37,17 @@ def test_the_integration_examples_run(stack, url, sql, monkeypatch):
     assert examples["status_for_export"]("org_42") == 200
 
 
+def test_the_billing_example_runs(stack, url, monkeypatch):
+    monkeypatch.setenv("ENTITLEMENTS_URL", url)
+    stack.stripe.sell(stack.catalog)
+    exec(blocks("billing.md", "python")[0], example := {})
+    assert (example["plan"], example["url"].kind, len(stack.stripe.sessions)) == (
+        "free",
+        "portal",
+        1,
+    )
+
+
 def test_the_commands_for_the_local_stack_run(folder):
     lines = (blocks("local.md", "sh")[0] + blocks("integrating.md", "sh")[0]).splitlines()
     with dev(folder) as running:
@@ -100,7 +111,6 @@ def test_the_sandbox_walk_keeps_the_read_only_key_from_stripes_cli(tmp_path):
         tmp_path,
         stripe='test -z "$STRIPE_API_KEY" && echo whsec_cli',
         entitlements='test "$1" != dev || test "$STRIPE_WEBHOOK_SECRETS" = whsec_cli',
-        jq="cat",
     )
     (listen,) = (call for call in calls if "--forward-to" in call)
     assert set(listen[listen.index("--events") + 1].split(",")) <= HANDLERS.keys()

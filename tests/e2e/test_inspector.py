@@ -78,6 +78,40 @@ def test_free_to_pro_to_free_with_one_audit_row_a_step(folder, blank_page):
     expect(page.locator("#offline")).to_be_visible()
 
 
+@pytest.mark.parametrize("webhooks", ["at once", "after a minute"])
+def test_paying_changing_and_cancelling_on_the_hosted_pages(page, stack, audit, webhooks):
+    def press(button):
+        expect(page.locator("header")).to_contain_text("Simulated")
+        page.get_by_label("Send the webhooks").select_option(label=webhooks)
+        page.get_by_role("button", name=button, exact=True).click()
+
+    stack.stripe.sell(stack.catalog)
+    page.get_by_role("button", name="Upgrade").click()
+    press("Decline the card")
+    expect(page.get_by_role("alert")).to_contain_text("declined")
+    press("Pay")
+    expect(field(page, "effective_plan")).to_have_text("pro")
+
+    page.select_option("#upgrade-plan", "team")
+    page.get_by_role("button", name="Upgrade").click()
+    press("Confirm")
+    expect(field(page, "effective_plan")).to_have_text("team")
+
+    page.get_by_role("button", name="Manage billing").click()
+    press("Cancel now")
+    expect(page.locator("main")).to_contain_text("no running subscription")
+    page.get_by_role("link", name="Return to the application").click()
+    expect(field(page, "status")).to_have_text("canceled")
+
+    rows = audit()
+    stack.stripe.courier.release_all()
+    assert audit() == rows
+    cause = "webhook" if webhooks == "at once" else "sync"
+    assert [(each["payload"]["plan"], each["payload"]["cause"]) for each in rows[-3:]] == [
+        (plan, cause) for plan in ("pro", "team", "free")
+    ]
+
+
 def test_old_repeated_forged_and_unknown_events_leave_the_panel_unmoved(page):
     click(page, "Checkout", "200 applied")
     panel = page.locator("#entitlement")

@@ -6,14 +6,16 @@ import re
 import pytest
 
 from entitlements_tools.simulator import objects
-from tests.support.cloudformation import Resolved
+from tests.support.cloudformation import ALL_ON, Resolved
 from tests.support.command import ROOT
 from tests.support.stripe_events import T0, checkout, outcomes, sub, updated
-from tests.support.template import resources, template, variables
+from tests.support.template import template, variables
 
-MONITORING = "infra/monitoring.yaml"
+DEPLOYED = Resolved(ALL_ON, name="my-stack").resources()
 ALARMS = {
-    name: each["Properties"] for name, each in resources("CloudWatch::Alarm", MONITORING).items()
+    name.removeprefix("Monitoring/"): each["Properties"]
+    for name, each in DEPLOYED.items()
+    if each["Type"] == "AWS::CloudWatch::Alarm"
 }
 AWS_METRICS = {
     ("AWS/ApiGateway", "5xx", "ApiId"),
@@ -45,6 +47,9 @@ def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(
         ),
     )
     stack.deliver(first, "whsec_forged")
+    misnamed = checkout(stack, sub(), T0 + 3)
+    misnamed["data"]["object"]["metadata"] = {"organization_id": "another"}
+    stack.deliver(misnamed)
     stack.admin("sweep")
 
     emitted = set()
@@ -62,9 +67,9 @@ def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(
         (dimension,) = metric["Dimensions"]
         key = (metric["Namespace"], metric["MetricName"], dimension["Name"])
         if key not in AWS_METRICS:
-            assert dimension["Value"] == {"Ref": "Service"}
+            assert dimension["Value"] == "my-stack"
             wanted.add((*key, "my-stack"))
-    body = Resolved({}, name="my-stack").resources()["Monitoring/Dashboard"]["Properties"]
+    body = DEPLOYED["Monitoring/Dashboard"]["Properties"]
     for widget in json.loads(body["DashboardBody"])["widgets"]:
         wanted |= {tuple(m) for m in widget["properties"]["metrics"] if not m[0].startswith("AWS/")}
     assert len(wanted) > 10
@@ -73,11 +78,12 @@ def test_our_metrics_are_emitted_with_the_dimensions_that_alarms_and_graphs_use(
 
 @pytest.mark.parametrize("alarm", ["FunctionErrors", "FunctionThrottles"])
 def test_the_function_alarms_name_the_functions_that_exist(alarm):
-    watched = {m["Dimensions"][0]["Value"]["Sub"] for m in watched_by(ALARMS[alarm])}
+    watched = {m["Dimensions"][0]["Value"] for m in watched_by(ALARMS[alarm])}
     deployed = {
-        each["Properties"]["FunctionName"]["Sub"].replace("AWS::StackName", "Service")
-        for name, each in resources("Serverless::Function").items()
-        if name != "MigrateFunction"  # its errors fail the deploy or the command
+        each["Properties"]["FunctionName"]
+        for name, each in DEPLOYED.items()
+        # The errors of migrate fail the deploy or the command.
+        if each["Type"] == "AWS::Serverless::Function" and name != "MigrateFunction"
     }
     assert watched == deployed
 
@@ -91,6 +97,6 @@ def test_the_schedules_send_requests_that_work(stack):
 
 
 def test_each_alarm_notifies_and_has_an_entry_in_the_runbook():
-    assert all(alarm["AlarmActions"] == [{"Ref": "Topic"}] for alarm in ALARMS.values())
+    assert all(alarm["AlarmActions"] == ["<Monitoring/Topic>"] for alarm in ALARMS.values())
     entries = re.findall(r"(?m)^### (\w+)$", (ROOT / "docs/runbook.md").read_text())
     assert sorted(entries) == sorted(ALARMS)

@@ -6,7 +6,7 @@ import pytest
 
 from entitlements_tools.local.gateway import sign
 from entitlements_tools.simulator import objects
-from entitlements_tools.simulator.api import embedded
+from entitlements_tools.simulator.objects import embedded
 from tests.support.races import race
 from tests.support.stripe_events import (
     PERIOD_END,

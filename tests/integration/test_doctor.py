@@ -16,6 +16,7 @@ from tests.support.stripe_events import (
 
 @pytest.fixture
 def endpoint(stack):
+    del stack.environ["STRIPE_BILLING_KEY"]
     stack.stripe.sell(stack.catalog)
     endpoint = {"id": "we_1", "url": "https://example.com/webhooks/stripe", "status": "enabled"}
     stack.stripe.webhook_endpoints = [endpoint | {"livemode": False, "enabled_events": [*HANDLERS]}]

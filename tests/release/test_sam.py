@@ -17,14 +17,14 @@ from entitlements_tools.loopback import listen, serve
 from entitlements_tools.simulator.account import SimulatedStripe
 from entitlements_tools.simulator.api import stripe_api
 from tests.support.builds import UV, buildable_copy, python, run, sam_build
-from tests.support.cloudformation import Resolved
+from tests.support.cloudformation import ALL_ON, Resolved
 from tests.support.command import ROOT, dev
-from tests.support.deployment import FUNCTIONS, cloudformation, deployment
+from tests.support.deployment import CORE, FUNCTIONS, cloudformation, deployment
 from tests.support.lambda_runtime import running_function
 from tests.support.pgbouncer import pgbouncer
 from tests.support.samples import walk_the_samples
 from tests.support.stripe_events import CUSTOMER, ORG, SECRET
-from tests.support.walk import their_application, walk_every_query
+from tests.support.walk import their_application, walk_every_query, walk_the_optional_parts
 
 pytestmark = pytest.mark.release
 
@@ -104,7 +104,7 @@ def test_a_deploy_and_a_walk_from_free_to_pro_to_free(start, postgres_with_tls, 
 
         deployed.store("StripeSigningSecret", SECRET)
         deployed.store("StripeApiKey", "rk_test_stored")
-        functions = {name: start(name, deployed.environment(name)) for name in FUNCTIONS}
+        functions = {name: start(name, deployed.environment(name)) for name in CORE}
         assert functions["webhook"](sample("webhook-checkout-completed"))["statusCode"] == 400
 
         def call(name):
@@ -128,7 +128,7 @@ def test_a_deploy_on_an_existing_database_behind_pgbouncer(
         psycopg.connect(postgres.superuser_url("entitlements"), autocommit=True) as superuser,
     ):
         parameters = {"DatabaseHost": "127.0.0.1", "DatabasePort": port, "EventBusName": "default"}
-        parameters |= {"DatabaseName": "entitlements", "DatabaseLogins": logins}
+        parameters |= {"DatabaseName": "entitlements", "DatabaseLogins": logins} | ALL_ON
         overrides = {"STRIPE_API_BASE": local.environ["STRIPE_API_BASE"]}
         deployed = deployment(
             postgres, "entitlements", aws("secretsmanager"), overrides, parameters
@@ -145,11 +145,13 @@ def test_a_deploy_on_an_existing_database_behind_pgbouncer(
 
         deployed.store("StripeSigningSecret", SECRET)
         deployed.store("StripeApiKey", "rk_test_stored")
+        deployed.store("StripeBillingKey", "rk_test_writes")
         stack = Stack(local.environ)
         stack.stripe = local.stripe
         stack.functions = {name: start(name, deployed.environment(name)) for name in FUNCTIONS}
         stack.register(ORG, CUSTOMER)
         walk_every_query(stack)
+        walk_the_optional_parts(stack)
 
         for prepare in ("false", "", ""):  # as the template sets it; and left to the connection
             reader = start("read", deployed.environment("read") | {"DATABASE_PREPARE": prepare})
@@ -170,6 +172,6 @@ def test_what_sam_local_invoke_would_run(start, folder):
             name: start(
                 name, {k: local.get(k, v) for k, v in Resolved({}).environment(name).items()}
             )
-            for name in FUNCTIONS
+            for name in CORE
         }
         walk_the_samples(lambda name: functions[name.split("-")[0]](sample(name)))

@@ -9,6 +9,8 @@ from tests.support.command import ROOT
 from tests.support.template import template
 
 NO_VALUE = object()
+OPTIONAL = ("billing",)
+ALL_ON = {name.title(): "true" for name in OPTIONAL}  # the parameters that add those functions
 EXISTING = {
     "DatabaseHost": "db.example.com",
     "DatabaseOwnerSecretArn": "arn:aws:secretsmanager:us-east-1:1:secret:owner-AbCdEf",
@@ -30,9 +32,10 @@ PROFILES = {
         "DatabaseSnapshot": "snapshot-1",
         "SqlReader": "true",
         "ReadConcurrency": "20",
+        **ALL_ON,
     },
     "public database": EXISTING | {"SqlReader": "true", "DatabaseUserSuffix": ".project"},
-    "public database, one login": EXISTING | {"DatabaseLogins": "owner"},
+    "public database, one login": EXISTING | {"DatabaseLogins": "owner"} | ALL_ON,
     "public database from a VPC": EXISTING | GIVEN_VPC,
     "private database": EXISTING | GIVEN_VPC | {"DatabaseSecurityGroupId": "sg-0123456a"},
 }

@@ -11,10 +11,11 @@ import trustme
 from flask import Flask, request
 
 from entitlements_tools.loopback import listen, serve
-from tests.support.cloudformation import Resolved
+from tests.support.cloudformation import OPTIONAL, Resolved
 from tests.support.relay import relay_to
 
-FUNCTIONS = ("webhook", "read", "register", "admin")
+CORE = ("webhook", "read", "register", "admin")
+FUNCTIONS = CORE + OPTIONAL
 
 
 OWNER_PASSWORD = "it's 100% owner"
@@ -33,6 +34,10 @@ class Deployment(NamedTuple):
             name: self.overrides.get(name, self.ids.get(value, value))
             for name, value in declared.items()
         }
+
+    @property
+    def functions(self):
+        return [name for name in FUNCTIONS if f"{name.title()}Function" in self.stack.resources()]
 
     def store(self, resource, value):
         self.secrets_manager.put_secret_value(
@@ -75,6 +80,7 @@ def deployment(postgres, database, secrets_manager, overrides, parameters=None, 
         "<Database/Instance.Endpoint.Address>": "127.0.0.1",
         "<Database/Proxy.Endpoint>": "127.0.0.1",
         "<MigrateFunction>": f"{name}-migrate",
+        "<BillingFunction>": f"{name}-billing",
     }
     for path, resource in stack.resources().items():
         if resource["Type"] != "AWS::SecretsManager::Secret":

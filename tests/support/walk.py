@@ -1,6 +1,6 @@
 """A walk through every action, and another application's tables to run it beside."""
 
-from entitlements_tools.simulator import objects
+from entitlements_tools.simulator import buyer, objects
 from tests.support.stripe_events import ORG, T0, checkout, deleted, outcomes, row, sub, updated
 
 ADD_ON = objects.item(objects.price("extra_projects"), 1, T0)
@@ -55,7 +55,7 @@ def walk_every_query(stack):
     assert stack.admin("reconcile", background=True)["checked"] == 1
     assert stack.admin("reconcile", organization_id=ORG)["problems"] == []
     checks = {each["check"]: each["status"] for each in stack.admin("doctor")["findings"]}
-    assert {checks[name] for name in checks.keys() - {"catalog", "endpoint"}} == {"ok"}
+    assert {checks[name] for name in checks.keys() - {"catalog", "endpoint", "billing"}} == {"ok"}
     many = [{"organization_id": "org_3", "stripe_customer_id": "cus_1"}]
     assert stack.admin("register", organizations=many)["registered"] == 1
     assert stack.admin("remove", organization_id="org_3", forget_subscriptions=True)["removed"]
@@ -79,3 +79,13 @@ def walk_every_query(stack):
     outcomes(stack, updated(lost), updated(lost | {"status": "past_due"}))
     swept = stack.admin("sweep")
     assert (swept["published"] > 0, len(swept["problems"]), len(swept["postponed"])) == (True, 1, 1)
+
+
+def walk_the_optional_parts(stack):
+    stack.stripe.sell(stack.catalog)
+    stack.register("buyer")
+    order = {"plan": "pro", "success_url": "https://example.com", "trial_days": 7}
+    page = stack.billing("checkout", "buyer", **order)
+    buyer.pay(stack.stripe, page["url"].rpartition("/")[2])
+    assert stack.billing("sync", "buyer")["status"] == "trialing"
+    assert stack.admin("remove", organization_id="buyer")

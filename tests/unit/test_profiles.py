@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from tests.support.cloudformation import EXISTING, GIVEN_VPC, PROFILES, Resolved
-from tests.support.deployment import FUNCTIONS
+from tests.support.cloudformation import ALL_ON, EXISTING, GIVEN_VPC, OPTIONAL, PROFILES, Resolved
+from tests.support.deployment import CORE, FUNCTIONS
 
 every_profile = pytest.mark.parametrize("profile", PROFILES)
 
@@ -34,7 +34,7 @@ def test_it_breaks_no_rule_and_uses_nothing_that_it_does_not_make(profile):
 def test_a_function_may_read_exactly_the_secrets_that_it_is_given(profile):
     stack = Resolved(PROFILES[profile])
     owner = stack.environment("migrate")["DATABASE_SECRET_ARN"]
-    for function in (*FUNCTIONS, "migrate"):
+    for function in (*(FUNCTIONS if "Billing" in PROFILES[profile] else CORE), "migrate"):
         given = [
             v for name, v in stack.environment(function).items() if name.endswith("_ARN") and v
         ]
@@ -122,3 +122,19 @@ def test_the_options():
 )
 def test_parameters_that_do_not_fit_are_refused_before_anything_is_made(parameters):
     assert Resolved(parameters).broken_rules()
+
+
+@pytest.mark.parametrize("part", OPTIONAL)
+def test_nothing_of_an_optional_part_is_deployed_until_it_is_switched_on(part):
+    def traces(parameters):
+        stack = Resolved(parameters)
+        return [name for name in (*stack.resources(), *stack.outputs()) if part.title() in name]
+
+    assert set(traces({})) <= {"WebhookApi", "StripeApiKey", "StripeApiKeyArn"}
+    assert f"{part.title()}Function" in traces({part.title(): "true"})
+
+
+def test_only_billing_can_read_the_key_that_writes():
+    found = Resolved(ALL_ON).resources().items()
+    holders = [name for name, each in found if "<StripeBillingKey>" in str(each["Properties"])]
+    assert holders == ["BillingFunction"]

@@ -4,7 +4,7 @@ import json
 
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
 from entitlements_tools.dev.state import DEFAULT_PORT
-from entitlements_tools.local.stack import SIMULATOR_KEY
+from entitlements_tools.simulator.account import READ_ONLY_KEY
 from tests.support.command import ROOT
 from tests.support.deployment import FUNCTIONS
 from tests.support.template import resources, variables
@@ -29,7 +29,7 @@ def test_new_code_waits_for_the_migrations():
 
 def test_no_update_can_write_to_stripes_secrets():
     secrets = resources("SecretsManager::Secret")
-    assert [list(each["Properties"]) for each in secrets.values()] == [["Description"]] * 2
+    assert [list(each["Properties"]) for each in secrets.values()] == [["Description"]] * 3
 
 
 def test_the_local_env_file_overrides_only_what_is_declared_and_no_credential_is_deployed():
@@ -40,6 +40,6 @@ def test_the_local_env_file_overrides_only_what_is_declared_and_no_credential_is
         ""
     }
     assert local["STRIPE_WEBHOOK_SECRETS"] == SAMPLE_SIGNING_SECRET
-    assert local["STRIPE_API_KEY"] == SIMULATOR_KEY
+    assert local["STRIPE_API_KEY"] == READ_ONLY_KEY
     assert f":{DEFAULT_PORT + 1}/" in local["DATABASE_URL"]
     assert local["STRIPE_API_BASE"].endswith(f":{DEFAULT_PORT + 2}")

@@ -4,13 +4,14 @@ import copy
 import itertools
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import boto3
 from cachetools import LRUCache
 
+from entitlements.billing.messages import HostedPage, Interval, PageUrl
 from entitlements.core.answers import (
     Answer,
     BatchAnswer,
@@ -32,9 +33,11 @@ from entitlements.errors import (
     InvalidRequest,
     NotEntitled,
     ServiceUnavailable,
+    StripeError,
+    StripeUnavailable,
     UnknownFeature,
 )
-from entitlements.invocation import invoke, lambda_client
+from entitlements.invocation import Functions
 
 __all__ = [
     "UNLIMITED",
@@ -50,8 +53,11 @@ __all__ = [
     "InvalidRequest",
     "NotEntitled",
     "Offer",
+    "PageUrl",
     "ServiceUnavailable",
     "State",
+    "StripeError",
+    "StripeUnavailable",
     "UnknownFeature",
 ]
 
@@ -94,10 +100,8 @@ class EntitlementsClient:
         """
         if min(ttl, stale_for) < 0 or max_size < 1 or timeout <= 0:
             raise ValueError("ttl and stale_for must be 0 or more; max_size and timeout above 0")
-        self._stack, self._ttl, self._stale_for = stack, ttl, stale_for
-        self._lambda = lambda_client(
-            timeout=timeout, attempts=2, session=session, endpoint_url=endpoint_url
-        )
+        self._ttl, self._stale_for = ttl, stale_for
+        self._functions = Functions(stack, timeout, session, endpoint_url)
         self._cache: LRUCache[str, _Cached] = LRUCache(max_size)
         self._lock = threading.Lock()
         self._down_until = 0.0
@@ -155,18 +159,58 @@ class EntitlementsClient:
     ) -> Answer:
         """Idempotent. Raises CustomerConflict if the link contradicts one that exists."""
         request = {"organization_id": organization_id, "stripe_customer_id": stripe_customer_id}
-        asked_at = self._now()
-        answer = self._call("register", request | {"replace": replace}, Answer)
-        with self._lock:
-            # After an invalidation or a read in the meantime, we cannot tell which is newer.
-            earlier = self._cache.get(organization_id)
-            is_newest = earlier is None or earlier.asked_at < asked_at
-            self._cache[organization_id] = _Cached(self._now(), answer if is_newest else None)
-        return _own_copy(answer)
+        return self._change("register", request | {"replace": replace})
+
+    def checkout(
+        self,
+        organization_id: str,
+        plan: str,
+        *,
+        success_url: str,
+        cancel_url: str | None = None,
+        interval: Interval = "month",
+        quantity: int | None = None,
+        addons: Mapping[str, int] | None = None,
+        trial_days: int | None = None,
+        email: str | None = None,
+    ) -> PageUrl:
+        """The URL of Stripe's Checkout or, if the organization has a plan, of the portal."""
+        request = {
+            "action": "checkout",
+            "organization_id": organization_id,
+            "plan": plan,
+            "success_url": success_url,
+            "cancel_url": cancel_url,
+            "interval": interval,
+            "quantity": quantity,
+            "addons": addons or {},
+            "trial_days": trial_days,
+            "email": email,
+        }
+        return PageUrl.of(self._call("billing", request, HostedPage))
+
+    def portal(self, organization_id: str, return_url: str) -> PageUrl:
+        """The URL of Stripe's portal: invoices, the card, changing and cancelling the plan."""
+        request = {"action": "portal", "organization_id": organization_id, "return_url": return_url}
+        return PageUrl.of(self._call("billing", request, HostedPage))
+
+    def sync(self, organization_id: str) -> Answer:
+        """Ask Stripe now. For the page that the browser returns to, often before the webhook."""
+        return self._change("billing", {"action": "sync", "organization_id": organization_id})
 
     def invalidate(self, organization_id: str) -> None:
         """Forget the cached answer: after a checkout, or on an `entitlement.changed` event."""
         self._remember({organization_id: None}, self._now())
+
+    def _change(self, function: str, request: dict[str, Any]) -> Answer:
+        asked_at = self._now()
+        answer = self._call(function, request, Answer)
+        with self._lock:
+            # After an invalidation or a read in the meantime, we cannot tell which is newer.
+            earlier = self._cache.get(answer.organization_id)
+            kept = answer if earlier is None or earlier.asked_at < asked_at else None
+            self._cache[answer.organization_id] = _Cached(self._now(), kept)
+        return _own_copy(answer)
 
     def _fresh_or_stale(self, ids: list[str]) -> dict[str, Answer]:
         asked_at = self._now()
@@ -219,8 +263,8 @@ class EntitlementsClient:
         return _Moment(next(self._numbers), time.monotonic())
 
     def _call(self, function: str, request: dict[str, Any], shape: type[Shape]) -> Shape:
-        name = f"{self._stack}-{function}"
-        answer, lead = invoke(self._lambda, name, request), f"{name} gave a malformed answer. "
+        answer = self._functions.call(function, request)
+        lead = f"The {function} function gave a malformed answer. "
         return validated(shape, answer, ServiceUnavailable, lead, "answer")
 
 

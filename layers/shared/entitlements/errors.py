@@ -124,6 +124,7 @@ class StripeError(EntitlementsError):
     """Stripe answered, and asking again will not change the answer."""
 
     code = "stripe_error"
+    status: int | None = None  # of Stripe's HTTP answer, where the function has one
 
 
 class StripeRefusedKey(StripeError):

@@ -28,9 +28,11 @@ def on_checkout_completed(runtime: StripeRuntime, event: Event, cause: Cause) ->
         return Result("ignored")
     needs_link = not runtime.settings.ignores_unknown_customers
     with _concerning(session.customer):
-        return _fetch_and_apply(
+        result = _fetch_and_apply(
             runtime, event, cause, session.subscription, session.customer, needs_link=needs_link
         )
+    _report_another_organization(runtime, event, session, result)
+    return result
 
 
 def on_payment_failed(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
@@ -107,6 +109,17 @@ def dispatch(runtime: StripeRuntime, event: Event, body: str, cause: Cause) -> R
 
 def _session(runtime: StripeRuntime, event: Event) -> CheckoutSession:
     return runtime.stripe.session(event.object_id()) if event.is_thin else event.session()
+
+
+def _report_another_organization(
+    runtime: StripeRuntime, event: Event, session: CheckoutSession, result: Result
+) -> None:
+    """The link has decided who gets the plan. If someone else paid for it, an operator is told."""
+    named, owner = session.named_organization, result.organization_id
+    if named and owner and named != owner and result.outcome != "duplicate":
+        ids = {"organization_id": owner, "named_organization_id": str(named)[:255]}
+        logger.warning("A checkout names another organization", extra={"event_id": event.id, **ids})
+        runtime.metrics.count("wrong_organization")
 
 
 def _fetched_or_stored(runtime: StripeRuntime, event: Event) -> Subscription:

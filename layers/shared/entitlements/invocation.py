@@ -1,6 +1,7 @@
 """Calling one of the service's functions through Lambda's Invoke API."""
 
 import json
+from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -10,11 +11,41 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from entitlements import errors
 
+_Errors = tuple[type[errors.EntitlementsError], ...]
+
 # What the caller did wrong keeps its type. Everything else means that there is no answer.
-_CALLERS_ERRORS = {
-    error.__name__: error
-    for error in (errors.InvalidRequest, errors.EntitlementNotFound, errors.CustomerConflict)
-}
+CALLERS_ERRORS: _Errors = (
+    errors.InvalidRequest,
+    errors.EntitlementNotFound,
+    errors.CustomerConflict,
+)
+# These keep their type too when they come from the billing function.
+STRIPES_ERRORS = (
+    errors.StripeError,
+    errors.StripeRefusedKey,
+    errors.StripeNotFound,
+    errors.StripeUnavailable,
+)
+
+BILLING_SECONDS = 29  # just past that function's own limit; it makes several calls to Stripe
+
+
+class Functions:
+    """A stack's functions, as the client calls them."""
+
+    def __init__(
+        self, stack: str, timeout: float, session: boto3.Session | None, endpoint_url: str | None
+    ) -> None:
+        self._stack = stack
+        # Both are made now, because a boto3 session must not be used by several threads.
+        connect = partial(lambda_client, attempts=2, session=session, endpoint_url=endpoint_url)
+        self._quick, self._patient = connect(timeout=timeout), connect(timeout=BILLING_SECONDS)
+
+    def call(self, function: str, request: dict[str, Any]) -> Any:
+        name = f"{self._stack}-{function}"
+        if function == "billing":
+            return invoke(self._patient, name, request, STRIPES_ERRORS)
+        return invoke(self._quick, name, request)
 
 
 def lambda_client(
@@ -40,7 +71,12 @@ def lambda_client(
         raise errors.ConfigurationError(f"AWS is not set up: {error}") from error
 
 
-def invoke(client: Any, function: str, request: dict[str, Any]) -> Any:
+def invoke(
+    client: Any,
+    function: str,
+    request: dict[str, Any],
+    also_typed: _Errors = (),
+) -> Any:
     try:
         payload = json.dumps(request)
     except TypeError as error:
@@ -54,8 +90,9 @@ def invoke(client: Any, function: str, request: dict[str, Any]) -> Any:
         return answer
     failure = answer if isinstance(answer, dict) else {}
     kind, message = failure.get("errorType", "Error"), failure.get("errorMessage", "")
-    if kind in _CALLERS_ERRORS:
-        raise _CALLERS_ERRORS[kind](message)
+    for typed in (*CALLERS_ERRORS, *also_typed):
+        if kind == typed.__name__:
+            raise typed(message)
     if kind == "Function.ResponseSizeTooLarge":
         raise errors.AnswerTooLarge(f"The answer of {function} was too large: {message}")
     raise errors.ServiceUnavailable(f"{function} failed with {kind}: {message}")

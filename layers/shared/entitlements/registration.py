@@ -24,7 +24,7 @@ def register(runtime: Runtime, request: Registration) -> None:
         if customer_id := request.stripe_customer_id:
             check_link(request, organizations.links(db, [organization_id], [customer_id]))
             organizations.link(db, organization_id, customer_id)
-        _follow_link(runtime, organization_id, "register")
+        follow_link(runtime, organization_id, "register")
 
 
 def register_many(
@@ -74,7 +74,7 @@ def settle_link(runtime: Runtime, organization_id: str) -> None:
     """Derive the row again after its link was changed in plain SQL."""
     with runtime.db.transaction():
         organizations.lock(runtime.db, organization_id)
-        _follow_link(runtime, organization_id, "sweep")
+        follow_link(runtime, organization_id, "sweep")
 
 
 def refresh(runtime: Runtime, organization_id: str) -> None:
@@ -83,7 +83,8 @@ def refresh(runtime: Runtime, organization_id: str) -> None:
         derive_row(runtime, organizations.open_account(runtime.db, organization_id), "sweep")
 
 
-def _follow_link(runtime: Runtime, organization_id: str, cause: Cause) -> None:
+def follow_link(runtime: Runtime, organization_id: str, cause: Cause) -> None:
+    """Derive the row again if its link has changed. The caller's transaction holds its locks."""
     if organizations.settle_link(runtime.db, organization_id):
         derive_row(runtime, accounts.open_organization(runtime.db, organization_id), cause)
 

@@ -50,12 +50,14 @@ class Secrets:
             ) from None
 
     def stripe_api_key(self, fresh: bool) -> str:
-        if key := self._settings.get("STRIPE_API_KEY"):
+        return self.stripe_key("STRIPE_API_KEY", "Stripe API key", fresh)
+
+    def stripe_key(self, variable: str, what: str, fresh: bool) -> str:
+        if key := self._settings.get(variable):
             return key
-        arn = self._arn("STRIPE_API_KEY", "STRIPE_API_KEY_ARN")
-        key = self._fetch(arn, "the Stripe API key", fresh)
+        key = self._fetch(self._arn(variable, f"{variable}_ARN"), f"the {what}", fresh)
         if not key.startswith(("rk_", "sk_")):
-            raise ConfigurationError("The stored Stripe API key does not start with rk_ or sk_.")
+            raise ConfigurationError(f"The stored {what} does not start with rk_ or sk_.")
         return key
 
     def signing_secrets(self, fresh: bool) -> list[str]:

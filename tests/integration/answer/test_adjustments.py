@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 
-from entitlements.client import UNLIMITED
+from entitlements.client import UNLIMITED, EntitlementsClient, NotEntitled
 from entitlements.errors import DatabaseError, EntitlementNotFound, InvalidRequest
 from tests.support.schemas import validator
 from tests.support.stripe_events import ORG, T0, item, outcomes, row, sub, updated
@@ -137,3 +137,11 @@ def test_they_need_an_organization_and_an_audit_row_and_go_with_the_organization
     with pytest.raises(DatabaseError):
         adjust("hold")
     assert not row(stack, "on_hold")
+
+
+def test_require_offers_no_upgrade_for_what_an_override_takes_away(stack, adjust, url):
+    stack.deliver(updated(sub()))
+    adjust("override", feature="export", value=False)
+    with pytest.raises(NotEntitled, match="An override") as refusal:
+        EntitlementsClient(endpoint_url=url).require(ORG, "export")
+    assert refusal.value.plans == []

@@ -169,3 +169,16 @@ def test_a_change_event_is_not_written_once_it_is_out_of_date(
     monkeypatch.setattr(core_changes, "change_event", slow)
     stack.deliver(updated(sub()))
     assert changes()[-1]["after"]["effective_plan"] == "pro"
+
+
+@pytest.mark.parametrize("status", ["canceled", "unpaid"])
+def test_an_add_on_that_goes_between_the_end_of_its_grace_and_the_sweep_is_announced(
+    stack, changes, sql, audit, status
+):
+    support = sub(id="sub_B", plan="support")
+    stack.deliver(updated(sub()))
+    stack.deliver(updated(support | {"status": "past_due"}, ago(8), was=support))
+    sql("UPDATE audit_logs SET created_at = now() - interval '7 days'")
+    assert outcomes(stack, updated(support | {"status": status}, ago(0))) == ["applied"]
+    assert (audit()[-1]["action"], audit()[-1]["subject_id"]) == ("billing.addons.updated", "sub_B")
+    assert [changes()[-1][each]["addons"] for each in ("before", "after")] == [{"support": 1}, {}]

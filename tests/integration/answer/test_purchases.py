@@ -1,5 +1,6 @@
 """Seats, add-ons, unlimited limits, ignored products and renamed plans."""
 
+import re
 from itertools import pairwise
 
 import pytest
@@ -8,7 +9,7 @@ from entitlements.client import UNLIMITED
 from entitlements.errors import MigrationError
 from entitlements_tools.histories.troubles import with_old_catalog
 from entitlements_tools.simulator import objects
-from entitlements_tools.simulator.api import embedded
+from entitlements_tools.simulator.objects import embedded
 from tests.support.schemas import validator
 from tests.support.stripe_events import (
     FULL_CATALOG,
@@ -183,3 +184,22 @@ def test_explain_says_where_each_part_comes_from(stack, adjust):
         "sub_B": "it is unpaid",
         "sub_C": "the catalog ignores its items",
     }
+
+
+def test_reconcile_names_the_add_ons_own_subscription(stack, audit):
+    stack.deliver(stack.stripe.put(sub(), T0))
+    stack.stripe.put(sub(id="sub_B", plan="storage", seats=2), T0)
+    (found,) = stack.admin("reconcile")["differences"]
+    assert found["row"]["paid_for"]["stripe"] == ["sub_A: pro x1", "sub_B: storage x2"]
+    assert audit()[-1]["subject_id"] == "sub_B"
+
+
+def test_what_is_paid_for_and_gives_nothing_is_named(stack, use_catalog):
+    stack.deliver(updated(sub(items=[item(), item("backup")])))
+    stack.deliver(updated(sub(id="sub_B", plan="support")))
+    use_catalog(re.sub(r"(?s)\[addons.support\].*?\n\n", "", FULL_CATALOG))
+    facts = stack.admin("explain", organization_id=ORG)
+    assert "catalog lacks them: backup_monthly" in facts["summary"]
+    assert "left the catalog" in facts["subscriptions"][0]["why_not"]
+    findings = stack.admin("doctor")["findings"]
+    assert any("'support' is paid for" in each["message"] for each in findings)

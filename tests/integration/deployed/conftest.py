@@ -6,7 +6,7 @@ import pytest
 
 from entitlements_tools.local.functions import Context, LocalFunction
 from entitlements_tools.paths import FUNCTIONS as FOLDER
-from tests.support.deployment import FUNCTIONS, cloudformation, deployment, tls_proxy
+from tests.support.deployment import cloudformation, deployment, tls_proxy
 from tests.support.stripe_events import SECRET
 
 
@@ -46,7 +46,7 @@ def fresh_stack(deployed, migrator, make_stack):
     migrator({"action": "migrate"})
     stack = make_stack()
     deployed.overrides["STRIPE_API_BASE"] = stack.environ["STRIPE_API_BASE"]
-    stack.environments = {name: deployed.environment(name) for name in FUNCTIONS}
+    stack.environments = {name: deployed.environment(name) for name in deployed.functions}
     stack.functions = {name: LocalFunction(name, env) for name, env in stack.environments.items()}
     return stack
 
@@ -55,6 +55,8 @@ def fresh_stack(deployed, migrator, make_stack):
 def stack(fresh_stack, deployed):
     deployed.store("StripeSigningSecret", SECRET)
     deployed.store("StripeApiKey", "rk_test_first")
+    if "billing" in deployed.functions:
+        deployed.store("StripeBillingKey", "rk_test_writes")
     fresh_stack.register("org_1", "cus_1")
     return fresh_stack
 

@@ -2,14 +2,22 @@ import psycopg
 import pytest
 from psycopg.errors import InsufficientPrivilege
 
+from tests.support.cloudformation import ALL_ON
 from tests.support.deployment import FUNCTIONS
-from tests.support.walk import walk_every_query
+from tests.support.walk import walk_every_query, walk_the_optional_parts
+
+
+@pytest.fixture
+def parameters():
+    return ALL_ON
 
 
 def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
-    for name in ("webhook", "register", "admin"):
+    for name in ("webhook", "register", "admin", "billing"):
         stack.environments[name]["EVENT_BUS_NAME"] = "default"
+    stack.environments["admin"]["BILLING_FUNCTION"] = ""  # moto cannot run it
     walk_every_query(stack)
+    walk_the_optional_parts(stack)
     users = sql("SELECT DISTINCT usename FROM pg_stat_activity WHERE datname = current_database()")
     assert {each["usename"].split("_")[0] for each in users} >= set(FUNCTIONS)
 
@@ -84,3 +92,10 @@ def test_the_webhook_can_neither_read_stored_bodies_nor_move_a_row(stack, deploy
         assert sql(query, deployed.login("webhook")["username"], table, column, right) == [
             {"has": False}
         ]
+
+
+def test_a_part_that_is_switched_off_loses_its_role(stack, deployed, migrator, monkeypatch, sql):
+    name = deployed.login("billing")["username"]
+    monkeypatch.setenv("BILLING_LOGIN_ARN", "")
+    migrator({"action": "migrate"})
+    assert sql("SELECT FROM pg_roles WHERE rolname = %s", name) == []

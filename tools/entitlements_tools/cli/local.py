@@ -53,7 +53,7 @@ def dev(
         ):
             say(f"{label:<10} {f'your {name}' if name in own else otherwise}")
         say(f"Webhook    {url}/webhooks/stripe")
-        say(f"Invoke     {url} (functions: read, register, admin)")
+        say(f"Invoke     {url} (functions: {', '.join(stack.functions)})")
         say(f"Inspector  {url}/", "bold")
         say("Ready. Try `entitlements trigger checkout acme`. Ctrl-C stops everything.")
         signal.pause()

@@ -1,4 +1,4 @@
-"""A deployed stack's outputs, and its two Stripe secrets."""
+"""A deployed stack's outputs, and its Stripe secrets."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from entitlements_tools.errors import ToolError
 
 API_KEY, SIGNING_SECRET = "StripeApiKeyArn", "StripeSigningSecretArn"
+BILLING_KEY = "StripeBillingKeyArn"
 
 
 class DeployedStack:
@@ -29,6 +30,7 @@ class DeployedStack:
         self.name = name
         self.is_live: bool = given.get("StripeLivemode") == "true"
         self.webhook_url: str = self._outputs["WebhookUrl"]
+        self.has_billing = BILLING_KEY in self._outputs
         self._secrets = session.client("secretsmanager")
 
     def secret(self, output: str) -> str | None:

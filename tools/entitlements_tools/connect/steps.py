@@ -4,10 +4,11 @@ import os
 import re
 from collections.abc import Callable
 
+from entitlements.billing.key_check import PERMISSIONS, missing_permissions
 from entitlements.errors import StripeRefusedKey
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
 from entitlements.stripe_access.api import StripeApi
-from entitlements_tools.connect.deployed import API_KEY, SIGNING_SECRET, DeployedStack
+from entitlements_tools.connect.deployed import API_KEY, BILLING_KEY, SIGNING_SECRET, DeployedStack
 from entitlements_tools.connect.endpoints import Endpoint, Endpoints, awaits_its_secret
 from entitlements_tools.errors import ToolError
 
@@ -60,6 +61,22 @@ class Connection:
             self._tell("The signing secret is stored.")
         if endpoints and endpoint and is_awaited:
             endpoints.note_secret_stored(endpoint)
+        if stack.has_billing:
+            self._store_billing_key(api_key)
+
+    def _store_billing_key(self, read_only_key: str) -> None:
+        stored = self._stack.secret(BILLING_KEY)
+        self._tell(f"Billing keeps a key of its own that can {', '.join(PERMISSIONS)}.")
+        keep = " (Enter keeps the stored one)" if stored else ""
+        key = self._ask_for_key(f"Billing key{keep}") or stored
+        if not key:
+            raise ToolError("Billing needs its key. Run this again when you have it.")
+        if key == read_only_key:
+            raise ToolError("The billing key must not be the webhook's key, which only reads.")
+        if missing := missing_permissions(_api(key)):
+            raise ToolError(f"The billing key may not {', '.join(missing)}. It was not stored.")
+        self._stack.store(BILLING_KEY, key)
+        self._tell("The billing key is stored.")
 
     def _set_up(self, endpoints: Endpoints) -> tuple[Endpoint, str | None]:
         """Returns the endpoint, and its signing secret if it is new."""
@@ -99,9 +116,12 @@ class Connection:
         return ",".join(secrets)
 
 
+def _api(key: str) -> StripeApi:
+    return StripeApi(lambda fresh: key, os.getenv("STRIPE_API_BASE"), patient=False)
+
+
 def _check_can_read(key: str) -> None:
-    api = StripeApi(lambda fresh: key, os.getenv("STRIPE_API_BASE"), patient=False)
     try:
-        api.first("/v1/subscriptions")
+        _api(key).first("/v1/subscriptions")
     except StripeRefusedKey as error:
         raise ToolError(f"{error} Nothing was stored.") from None

@@ -28,6 +28,7 @@ USERS_SETTINGS = (
     "DATABASE_PREPARE",
     "STRIPE_WEBHOOK_SECRETS",
     "STRIPE_API_KEY",
+    "STRIPE_BILLING_KEY",
     "STRIPE_API_BASE",
     "STRIPE_LIVEMODE",
     "UNKNOWN_CUSTOMERS",
@@ -47,6 +48,8 @@ def dev_stack(port: int) -> Iterator[Running]:
     """Postgres and the simulator take the next two ports when they are free."""
     settings = {name: os.environ[name] for name in USERS_SETTINGS if os.getenv(name, "").strip()}
     own = frozenset(settings)
+    if "STRIPE_BILLING_KEY" in own and "STRIPE_API_KEY" not in own:
+        raise ToolError("STRIPE_BILLING_KEY needs STRIPE_API_KEY too. Unset it for the simulator.")
     with ExitStack() as cleanup:
         listener = cleanup.enter_context(listen(port))
         postgres_port, simulator_port = (port + 1, port + 2) if port else (0, 0)
@@ -60,7 +63,7 @@ def dev_stack(port: int) -> Iterator[Running]:
         stack.admin("migrate")
 
         state_file = STATE_FOLDER / "simulator.json"
-        director = Director(stack, state_file)
+        director = Director(stack)
         _stock_simulator(stack, state_file, f"http://127.0.0.1:{port}{gateway.PATH}")
         _seed(stack, director)
 
@@ -88,6 +91,8 @@ def _state_folder_lock() -> Iterator[None]:
 def _stock_simulator(stack: Stack, state_file: Path, webhook_url: str) -> None:
     stripe, sample = stack.stripe, sample_subscription()
     stripe.load(state_file)
+    stripe.on_change = lambda: stripe.save(state_file)
+    stripe.refuses_real_customers = not stack.database_is_embedded
     stripe.sell(stack.catalog)
     stripe.unlisted[sample["id"]] = sample  # or a reconcile would make the samples stale
     stripe.webhook_endpoints = [

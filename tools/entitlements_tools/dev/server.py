@@ -13,10 +13,10 @@ from entitlements_tools.errors import ToolError
 from entitlements_tools.inspector.routes import inspector
 from entitlements_tools.local import gateway
 from entitlements_tools.local.director import Director, Trigger
-from entitlements_tools.local.stack import Stack
+from entitlements_tools.local.stack import FUNCTIONS, Stack
 
 # `read`, `mystack-read`, `ReadFunction`, or an ARN that ends in one of them.
-_FUNCTION = re.compile(r"(?:.*[-:])?(webhook|read|register|admin)(?:function)?", re.IGNORECASE)
+_FUNCTION = re.compile(rf"(?:.*[-:])?({'|'.join(FUNCTIONS)})(?:function)?", re.IGNORECASE)
 _LAMBDAS_LIMIT = 6 * 1024 * 1024  # for a request, and for an answer
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
 

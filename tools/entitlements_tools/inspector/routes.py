@@ -58,7 +58,8 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
     @page.get("/")
     def index() -> str:
         plans = list(stack.plans_for_sale())
-        return render_template("index.html", **view(), plans=plans, why_off=_why_off(stack))
+        off = {"why_off": _why_off(stack), "why_no_billing": _why_no_billing(stack)}
+        return render_template("index.html", **view(), plans=plans, **off)
 
     @page.get("/inspector/parts")
     def parts() -> dict[str, str]:
@@ -76,6 +77,12 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
         if why := _why_off(stack):
             raise ToolError(why)
         return director.play(parse_request(Trigger, request.get_json())).as_json()
+
+    @page.post("/inspector/billing")
+    def billing() -> Any:
+        if why := _why_no_billing(stack):
+            raise ToolError(why)
+        return stack.functions["billing"](request.get_json())
 
     @page.post("/inspector/replay")
     def replay() -> dict[str, Any]:
@@ -98,3 +105,9 @@ def _why_off(stack: Stack) -> str | None:
     if not stack.database_is_embedded:
         return "The buttons are off: DATABASE_URL is set, and made-up events could harm real data."
     return None
+
+
+def _why_no_billing(stack: Stack) -> str | None:
+    if "STRIPE_BILLING_KEY" not in stack.environ:
+        return "Set STRIPE_BILLING_KEY to buy through your Stripe account."
+    return _why_off(stack) if stack.stripe_is_simulated else None

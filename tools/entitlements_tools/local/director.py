@@ -1,8 +1,8 @@
 """Plays scenarios one at a time, and says what came of each."""
 
+import json
 import threading
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from entitlements.core.model import ClosedModel
@@ -11,6 +11,7 @@ from entitlements_tools.errors import ToolError
 from entitlements_tools.local.deliveries import Deliveries, Delivery
 from entitlements_tools.local.scenarios import SCENARIO_NAMES, SCENARIOS, Customer
 from entitlements_tools.local.stack import Stack
+from entitlements_tools.simulator.objects import Json
 
 MEANINGS = {
     "applied": "The row or the answer changed, with one audit row.",
@@ -41,10 +42,10 @@ class Report(NamedTuple):
 
 
 class Director:
-    def __init__(self, stack: Stack, state_file: Path | None = None) -> None:
+    def __init__(self, stack: Stack) -> None:
         self.deliveries = Deliveries()
         self._stack = stack
-        self._state_file = state_file
+        stack.stripe.courier.deliver = self._deliver
         self._customers: dict[str, Customer] = {}
         self._lock = threading.Lock()  # each scenario starts from the state that the last one left
 
@@ -61,8 +62,7 @@ class Director:
                     return Report.of(customer.checkout(asked.plan), customer.sent)
                 return Report.of(SCENARIOS[asked.scenario](customer), customer.sent)
             finally:
-                if self._state_file:
-                    self._stack.stripe.save(self._state_file)
+                self._stack.stripe.on_change()
 
     def replay(self, event_id: str) -> Report:
         answer = self._stack.admin("replay", event_id=event_id)
@@ -71,3 +71,6 @@ class Director:
             return Report.of(f"It still fails. {failure['message']}", [delivery])
         delivery = Delivery(event_id, "replay", None, 200, answer["succeeded"][0]["outcome"], None)
         return Report.of("The stored event was handled again, and is no longer kept.", [delivery])
+
+    def _deliver(self, event: Json) -> None:
+        self.deliveries.note(json.dumps(event), self._stack.deliver(event))

@@ -130,7 +130,7 @@ class Customer:
         if customer_id is None:
             customer_id = objects.new_id("cus")
             self._stack.register(self._organization_id, customer_id)
-        elif not (self._stack.database_is_embedded or customer_id.startswith("cus_sim")):
+        elif not (self._stack.database_is_embedded or objects.is_simulated(customer_id)):
             raise ToolError(
                 f"{customer_id} in DATABASE_URL may be real, so nothing is made up for it."
             )

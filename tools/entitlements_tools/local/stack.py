@@ -1,4 +1,4 @@
-"""The four functions, wired to a database and a Stripe simulator."""
+"""The functions, wired to a database and a Stripe simulator."""
 
 import json
 import tempfile
@@ -19,11 +19,16 @@ from entitlements_tools.local.gateway import Reply, gateway_event, sign
 from entitlements_tools.local.logs import NO_METRICS, logs_to
 from entitlements_tools.local.postgres import THROWAWAY, embedded_postgres
 from entitlements_tools.loopback import free_port, listen, serve
-from entitlements_tools.simulator.account import SimulatedStripe, prices_of
+from entitlements_tools.simulator.account import (
+    BILLING_KEY,
+    READ_ONLY_KEY,
+    SimulatedStripe,
+    prices_of,
+)
 from entitlements_tools.simulator.api import stripe_api
 from entitlements_tools.simulator.objects import Json
 
-SIMULATOR_KEY = "rk_test_simulator"
+FUNCTIONS = ("webhook", "read", "register", "admin", "billing")
 
 
 class Stack:
@@ -35,9 +40,7 @@ class Stack:
             lambda fresh: environ["DATABASE_URL"], schema=Settings(environ).database_schema
         )
         self._db_lock = threading.Lock()
-        self.functions = {
-            name: LocalFunction(name, environ) for name in ("webhook", "read", "register", "admin")
-        }
+        self.functions = {name: LocalFunction(name, environ) for name in FUNCTIONS}
 
     def runtime(self) -> Runtime:
         """For seeing the settings as the functions do."""
@@ -47,7 +50,7 @@ class Stack:
 
     @property
     def stripe_is_simulated(self) -> bool:
-        return self.environ["STRIPE_API_KEY"] == SIMULATOR_KEY
+        return self.environ["STRIPE_API_KEY"] == READ_ONLY_KEY
 
     @property
     def catalog(self) -> Catalog:
@@ -80,6 +83,10 @@ class Stack:
     def admin(self, action: str, **arguments: Any) -> Any:
         return self.functions["admin"]({"action": action, **arguments})
 
+    def billing(self, action: str, organization_id: str, **arguments: Any) -> Any:
+        request = {"action": action, "organization_id": organization_id}
+        return self.functions["billing"](request | arguments)
+
     def stop(self) -> None:
         for function in self.functions.values():
             function.stop()
@@ -100,8 +107,11 @@ def local_stack(settings: Mapping[str, str], simulator_port: int = 0) -> Iterato
         if "STRIPE_API_KEY" not in settings:
             listener = listen(free_port(simulator_port) if simulator_port else 0)
             base = cleanup.enter_context(serve(stripe_api(stack.stripe), listener))
-            environ |= {"STRIPE_API_KEY": SIMULATOR_KEY, "STRIPE_API_BASE": base}
+            environ |= {"STRIPE_API_KEY": READ_ONLY_KEY, "STRIPE_API_BASE": base}
+            environ["STRIPE_BILLING_KEY"] = BILLING_KEY
+            stack.stripe.courier.deliver = stack.deliver
         cleanup.callback(stack.stop)
+        cleanup.callback(stack.stripe.courier.release_all)
         yield stack
 
 

@@ -1,1 +1,1 @@
-"""A small stand-in for Stripe: its objects, its state and its API on loopback."""
+"""A small stand-in for Stripe: its objects, state, API and hosted pages, on loopback."""

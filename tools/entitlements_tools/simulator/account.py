@@ -1,6 +1,7 @@
 """The state of a simulated Stripe account."""
 
 import json
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -8,14 +9,26 @@ from pathlib import Path
 
 from entitlements.core.catalog import Catalog, Plan
 from entitlements_tools.simulator import objects
+from entitlements_tools.simulator.courier import Courier
 from entitlements_tools.simulator.objects import Json
+
+READ_ONLY_KEY, BILLING_KEY = "rk_test_simulator", "rk_test_simulatorBilling"
 
 
 class SimulatedStripe:
     def __init__(self) -> None:
         self.subscriptions: dict[str, Json] = {}
         self.unlisted: dict[str, Json] = {}  # can be retrieved, but no list shows them
+        self.customers: dict[str, Json] = {}
         self.sessions: dict[str, Json] = {}
+        self.carts: dict[str, Json] = {}  # what each session sells
+        self.portal_sessions: dict[str, Json] = {}
+        self.not_in_portal: set[str] = set()  # prices that the portal's configuration lacks
+        # For a database that may hold real links, which billing must not take for deleted ones.
+        self.refuses_real_customers = False
+        self.lock = threading.Lock()  # a session is either paid or expired, never both
+        self.courier = Courier()
+        self.on_change: Callable[[], None] = lambda: None  # after a subscription has changed
         self.prices: list[Json] = []
         self.products: set[str] = set()  # those without a listed price
         self.event_destinations: list[Json] = []
@@ -39,7 +52,15 @@ class SimulatedStripe:
         """Store a subscription's next state, and return the event for it."""
         before = self.subscriptions.get(subscription["id"])
         self.subscriptions[subscription["id"]] = subscription
+        self.add_customer(subscription["customer"])
         return objects.subscription_event(before, subscription, at)
+
+    def add_customer(self, id: str, **fields: object) -> Json:
+        new = {"id": id, "object": "customer", "created": self.now(), "email": None, "metadata": {}}
+        return self.customers.setdefault(id, new | fields)
+
+    def price(self, id: str) -> Json | None:
+        return next((each for each in self.prices if each["id"] == id), None)
 
     def thin(self, event: Json) -> Json:
         """The same news as a thin event. A session that it is about can then be retrieved."""
@@ -53,18 +74,26 @@ class SimulatedStripe:
 
     def save(self, path: Path) -> None:
         draft = path.with_suffix(".draft")
-        draft.write_text(json.dumps([self._last_tick, self.subscriptions]))
-        draft.replace(path)
+        with self.lock:
+            draft.write_text(json.dumps([self._last_tick, self.subscriptions]))
+            draft.replace(path)
 
     def load(self, path: Path) -> None:
         if path.exists():
             self._last_tick, self.subscriptions = json.loads(path.read_text())
+        for each in self.subscriptions.values():
+            self.add_customer(each["customer"])
 
 
 def prices_of(plan: Plan) -> list[Json]:
-    """A price for each way in which the catalog lets this plan be bought."""
-    return [
+    """A price for each way in which the catalog lets this plan be bought.
+
+    Only the first of each interval is active, so that Checkout has one to choose.
+    """
+    prices = [
         *(objects.price(key) for key in plan.lookup_keys),
         *(objects.price(None, id=price_id) for price_id in plan.prices),
         *(objects.price(None, product=product) for product in plan.products),
     ]
+    first = {each["recurring"]["interval"]: each for each in reversed(prices)}
+    return [each | {"active": each in first.values()} for each in prices]

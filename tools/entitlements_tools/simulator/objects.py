@@ -1,12 +1,15 @@
 """Stripe's objects and events as JSON, in the shape of a current API version."""
 
+import re
 import secrets
 import time
 from typing import Any
 
 Json = dict[str, Any]
 
-MONTH = 30 * 24 * 3600
+DAY = 24 * 3600
+MONTH = 30 * DAY
+EMBEDDED_ITEMS = 10
 API_VERSION = "2026-12-16.endive"
 
 
@@ -14,8 +17,14 @@ def new_id(prefix: str) -> str:
     return f"{prefix}_sim{secrets.token_hex(6)}"
 
 
+def is_simulated(id: str) -> bool:
+    return id.partition("_")[2].startswith("sim")
+
+
 def price(lookup_key: str | None, id: str | None = None, product: str | None = None) -> Json:
+    """It is yearly if its name says so."""
     name = lookup_key or product or id
+    interval = "year" if re.search("year|annual", name or "", re.IGNORECASE) else "month"
     return {
         "id": id or f"price_sim_{name}",
         "object": "price",
@@ -23,7 +32,7 @@ def price(lookup_key: str | None, id: str | None = None, product: str | None = N
         "currency": "usd",
         "lookup_key": lookup_key,
         "product": product or f"prod_sim_{name}",
-        "recurring": {"interval": "month", "interval_count": 1, "usage_type": "licensed"},
+        "recurring": {"interval": interval, "interval_count": 1, "usage_type": "licensed"},
         "type": "recurring",
         "unit_amount": 2000,
     }
@@ -56,6 +65,19 @@ def subscription(id: str, customer: str, status: str, created: int, items: list[
         "metadata": {},
         "status": status,
     }
+
+
+def has_ended(subscription: Json) -> bool:
+    return subscription["status"] in ("canceled", "incomplete_expired")
+
+
+def embedded(subscription: Json) -> Json:
+    """The subscription as Stripe sends it: with only its first items."""
+    items = subscription["items"]
+    if len(items["data"]) <= EMBEDDED_ITEMS:
+        return subscription
+    cut = items | {"data": items["data"][:EMBEDDED_ITEMS], "has_more": True}
+    return subscription | {"items": cut}
 
 
 def with_item(subscription: Json, **changes: Any) -> Json:
@@ -109,6 +131,7 @@ def checkout_event(subscription: Json, created: int) -> Json:
     session = {
         "id": new_id("cs"),
         "object": "checkout.session",
+        "created": created,
         "customer": subscription["customer"],
         "mode": "subscription",
         "payment_status": "paid",

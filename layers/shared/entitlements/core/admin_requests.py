@@ -1,14 +1,13 @@
 """What operators and schedules may ask of the admin function."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, StrictInt, ValidationInfo, field_validator, model_validator
 
 from entitlements.core.catalog_format import UNLIMITED
 from entitlements.core.model import ClosedModel, UtcTime
 from entitlements.core.read_request import MOST_AT_ONCE
-from entitlements.core.requests import Line, Registration, parse_request
-from entitlements.errors import InvalidRequest
+from entitlements.core.requests import Line, Registration, parse_action
 
 Cursor = Annotated[str, Field(strict=True, description="From an earlier answer, to go on from.")]
 
@@ -164,13 +163,8 @@ AdminRequest = (
     | Replay
     | Reconcile
 )
-_BY_ACTION: dict[str, type[AdminRequest]] = {
-    get_args(shape.model_fields["action"].annotation)[0]: shape for shape in get_args(AdminRequest)
-}
 
 
 def parse_admin_request(document: Any) -> AdminRequest:
-    action = document.get("action") if isinstance(document, dict) else None
-    if not isinstance(action, str) or action not in _BY_ACTION:
-        raise InvalidRequest(f"action: should be one of {', '.join(_BY_ACTION)}")
-    return parse_request(_BY_ACTION[action], document)
+    request: AdminRequest = parse_action(AdminRequest, document)
+    return request

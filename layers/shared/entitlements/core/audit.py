@@ -20,6 +20,7 @@ Cause = Literal[
     "hold",
     "unhold",
     "time",
+    "sync",
 ]
 REMOVED = "organization.removed"
 

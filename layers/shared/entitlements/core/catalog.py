@@ -167,6 +167,8 @@ def parse_catalog(raw: bytes, source: str) -> Catalog:
         )
     except ValidationError as error:
         problem, path = describe(error, "catalog"), error.errors()[0]["loc"]
+        if error.errors()[0]["type"] == "string_pattern_mismatch":
+            problem += " (a name cannot be empty, or begin or end with a space)"
     except _Mistake as mistake:
         problem, path = str(mistake), mistake.path
     except ValueError as error:

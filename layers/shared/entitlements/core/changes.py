@@ -118,7 +118,7 @@ def audit_of(
         subject_id = row.subscription_id or was.subscription_id or offered_id
     elif beside:
         action = "billing.addons.updated" if "addons" in beside else "billing.terms.updated"
-        subject_id = offered_id if event_id else row.subscription_id or offered_id
+        subject_id = _changed_purchase(before, after) or row.subscription_id or offered_id
     else:
         return None
     return AuditEntry(
@@ -134,12 +134,11 @@ def change_event(
     sequence: int, action: str, before: Account, after: Account | None, catalog: Catalog, now: float
 ) -> EntitlementChanged:
     """Its `before` is the answer as of the last audit row, which is the last event's `after`."""
-    audited_at = before.context.audited_at if before.context else None
     return EntitlementChanged(
         organization_id=str(before.organization_id),
         sequence=sequence,
         action=action,
-        before=_state(before, catalog, min(audited_at or now, now)),
+        before=_state(before, catalog, _last_audited(before, now)),
         after=_state(after, catalog, now) if after else None,
     )
 
@@ -179,7 +178,21 @@ def _beside_the_row(
         return {}  # the first release did not store the date, and it has not changed
     if before.entitlement != after.entitlement:
         return {name: found[name] for name in _BEYOND_THE_ROW if name in found}
-    return found or differences(answer_of(before, catalog, now), answer_of(after, catalog, now))
+    # A purchase can go after its grace has ended and before the sweep has said so.
+    hides_an_end = before.paid_for and before.paid_for != after.paid_for
+    then = _last_audited(before, now) if hides_an_end else now
+    return found or differences(answer_of(before, catalog, then), answer_of(after, catalog, now))
+
+
+def _changed_purchase(before: Account, after: Account) -> str | None:
+    old, new = before.paid.purchases, after.paid.purchases
+    changed = (each for each in (*new, *old) if each not in old or each not in new)
+    return next((each.subscription_id for each in changed), None)
+
+
+def _last_audited(account: Account, now: float) -> float:
+    audited_at = account.context.audited_at if account.context else None
+    return min(audited_at or now, now)
 
 
 def _is_past_due(account: Account) -> bool:

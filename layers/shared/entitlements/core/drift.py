@@ -1,6 +1,5 @@
 """How what we have stored differs from what Stripe says."""
 
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from entitlements.core.account import Account, Projected, projected
@@ -8,6 +7,7 @@ from entitlements.core.catalog import Catalog
 from entitlements.core.changes import derive
 from entitlements.core.entitlement import Entitlement
 from entitlements.core.records import after_fetch
+from entitlements.core.resolution import Purchase, iso
 from entitlements.core.shapes import Subscription
 from entitlements.errors import EndedHere
 
@@ -60,8 +60,21 @@ def row_drift(account: Account, subscriptions: list[Projected], catalog: Catalog
 
 def _row_facts(account: Account) -> dict[str, Any]:
     assert account.entitlement
-    paid_for = None if account.paid_for is None else [asdict(each) for each in account.paid_for]
+    paid_for = None if account.paid_for is None else list(map(_in_words, account.paid_for))
     return _columns(account.entitlement) | {"paid_for": paid_for}
+
+
+def _in_words(purchase: Purchase) -> str:
+    """Such as "sub_1: pro x3 + storage x2"."""
+    items = [*sorted(purchase.plans.items()), *sorted(purchase.addons.items())]
+    words = f"{purchase.subscription_id}: {' + '.join(f'{name} x{n}' for name, n in items)}"
+    if not purchase.is_active:
+        words += " without access"
+    if purchase.past_due_since is not None:
+        words += f" past due since {iso(purchase.past_due_since)}"
+    if purchase.pause_ends_at is not None:
+        words += f" paused from {iso(purchase.pause_ends_at)}"
+    return words
 
 
 def _facts(each: Projected) -> dict[str, Any]:

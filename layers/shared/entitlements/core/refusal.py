@@ -11,6 +11,11 @@ def refusal(answer: Answer, feature: str, catalog: CatalogAnswer) -> NotEntitled
         known = sorted({name for each in catalog.plans + catalog.addons for name in each.features})
         names = ", ".join(known) or "none"
         return UnknownFeature(f"No plan or add-on has the feature {feature!r}. There are: {names}.")
+    has_its_source = answer.effective_plan in plans or answer.addons.keys() & addons
+    if has_its_source:  # so no upgrade would help
+        return NotEntitled(
+            f"An override takes {feature!r} away from organization {answer.organization_id!r}."
+        )
     state = "on hold" if answer.on_hold else f"on {answer.effective_plan}"
     offers = ", ".join([*plans, *(f"the add-on {name}" for name in addons)])
     return NotEntitled(

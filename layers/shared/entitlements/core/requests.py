@@ -1,7 +1,8 @@
 """What callers may ask of the register function, and the parts that other requests share."""
 
 import re
-from typing import Annotated, Any, TypeVar
+from functools import cache
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, Field, StrictBool
 
@@ -38,3 +39,17 @@ class Registration(ClosedModel):
 
 def parse_request(shape: type[Request], document: Any) -> Request:
     return validated(shape, document, InvalidRequest, "", "request")
+
+
+def parse_action(union: Any, document: Any) -> Any:
+    """`union` joins models whose `action` field is a literal. The document's action picks one."""
+    shapes = _by_action(union)
+    action = document.get("action") if isinstance(document, dict) else None
+    if not isinstance(action, str) or action not in shapes:
+        raise InvalidRequest(f"action: should be one of {', '.join(shapes)}")
+    return parse_request(shapes[action], document)
+
+
+@cache
+def _by_action(union: Any) -> dict[str, type[ClosedModel]]:
+    return {get_args(each.model_fields["action"].annotation)[0]: each for each in get_args(union)}

@@ -1,6 +1,6 @@
 """The fields of Stripe's objects that we use, in every API version. The rest can be anything."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AliasChoices, AliasPath, Field
 
@@ -93,3 +93,5 @@ class CustomersObject(Model):
 
 class CheckoutSession(CustomersObject):
     subscription: Token | None = Field(None, validation_alias=_id_or_expanded("subscription"))
+    # Only compared with the customer's link. It never chooses the organization.
+    named_organization: Any = Field(None, validation_alias=AliasPath("metadata", "organization_id"))

@@ -5,13 +5,21 @@ from typing import Any
 
 from botocore.exceptions import BotoCoreError, ClientError
 
+from entitlements.billing.remote import Billing
 from entitlements.errors import EntitlementsError, StripeRefusedKey
 from entitlements.operations.catalog_check import check_catalog
 from entitlements.operations.endpoint_check import check_endpoint
 from entitlements.operations.event_bus import bus_exists
 from entitlements.operations.findings import Finding
 from entitlements.operations.plans_check import check_plans
-from entitlements.storage import failures, migrations, payments, reconcile_run, subscriptions
+from entitlements.storage import (
+    failures,
+    migrations,
+    organizations,
+    payments,
+    reconcile_run,
+    subscriptions,
+)
 from entitlements.stripe_runtime import StripeRuntime
 
 SWEEP_SHOULD_HAVE_RUN_SECONDS = 180
@@ -20,7 +28,8 @@ RECONCILE_SHOULD_HAVE_RUN_SECONDS = 2 * 86_400
 
 def doctor(runtime: StripeRuntime) -> dict[str, Any]:
     findings = []
-    for name, (check, all_well) in _CHECKS.items():
+    checks = _CHECKS | (_BILLING_CHECKS if Billing(runtime).is_on else {})
+    for name, (check, all_well) in checks.items():
         try:
             found = list(check(runtime)) or [Finding("ok", all_well)]
         except Exception as error:  # the other checks may still work
@@ -114,7 +123,28 @@ def _payments(runtime: StripeRuntime) -> Iterator[Finding]:
         )
 
 
-_CHECKS: dict[str, tuple[Callable[[StripeRuntime], Iterator[Finding]], str]] = {
+def _purchases(runtime: StripeRuntime) -> Iterator[Finding]:
+    for each in organizations.paying_twice(runtime.db):
+        yield Finding(
+            "warning",
+            f"{each['organization_id']!r} pays for several plans: {', '.join(each['plans'])}.",
+            "Only the highest applies. Cancel and refund the others in Stripe.",
+        )
+
+
+def _billing_key(runtime: StripeRuntime) -> Iterator[Finding]:
+    if missing := Billing(runtime).ask({"action": "check_key"})["missing"]:
+        yield Finding(
+            "problem",
+            f"The billing key may not {', '.join(missing)}.",
+            "Give it those permissions in Stripe's Dashboard.",
+        )
+
+
+# Each check's name, its function, and what to say when it finds nothing.
+_Checks = dict[str, tuple[Callable[[StripeRuntime], Iterator[Finding]], str]]
+_BILLING_CHECKS: _Checks = {"billing": (_billing_key, "The billing key has its permissions.")}
+_CHECKS: _Checks = {
     "migrations": (_schema, "The database is up to date."),
     "rights": (_rights, "Only the owner may delete entitlements or audit rows."),
     "plans": (check_plans, "The plans and their limits look complete."),
@@ -128,5 +158,6 @@ _CHECKS: dict[str, tuple[Callable[[StripeRuntime], Iterator[Finding]], str]] = {
     "ties": (_ties, "No subscription is unconfirmed."),
     "reconcile": (_reconcile, "No reconcile is overdue."),
     "bus": (_bus, "Change events are off, or their bus exists."),
+    "purchases": (_purchases, "No organization pays for two plans."),
     "payments": (_payments, "No running subscription has a failed first payment."),
 }

@@ -29,7 +29,7 @@ def explain(runtime: Runtime, organization_id: str) -> dict[str, Any]:
     candidates = [projected(record, catalog) for record in records]
     subscriptions = [
         _describe(each, row["subscription_id"], why_not_chosen(each, candidates, catalog))
-        | _counting(each, catalog, now)
+        | _counting(each, catalog, now, on_hold=force.on_hold)
         for each in candidates
     ]
     stored = adjustments.of(db, organization_id)
@@ -77,16 +77,22 @@ def _describe(each: Projected, shown: str | None, why_not: str | None) -> dict[s
     }
 
 
-def _counting(each: Projected, catalog: Catalog, now: float) -> dict[str, Any]:
-    purchase, why_not = each.purchase, None
+def _counting(each: Projected, catalog: Catalog, now: float, *, on_hold: bool) -> dict[str, Any]:
+    record, purchase, why_not = each.record, each.purchase, None
     if purchase is None:
         why_not = str(each.error or "it has ended")
     elif not (purchase.plans or purchase.addons):
         why_not = "the catalog ignores its items"
+    elif not (purchase.plans or any(purchase.addons.get(name) for name in catalog.addons)):
+        why_not = "its add-ons have left the catalog, or have a quantity of 0"
+    elif on_hold:
+        why_not = "the organization is on hold"
     else:
-        status = each.record.subscription.status
-        why_not = why_it_does_not_count(purchase, status, catalog.access, now)
-    return {"counts": why_not is None, "why_not": why_not}
+        why_not = why_it_does_not_count(purchase, record.subscription.status, catalog.access, now)
+    matched = {*record.other_matches, record.match and record.match.price_id}
+    prices = (item.price for item in record.subscription.items.data if purchase)
+    unmatched = [price.lookup_key or price.id for price in prices if price.id not in matched]
+    return {"counts": why_not is None, "why_not": why_not, "unmatched_prices": unmatched}
 
 
 def _summary(row: dict[str, Any], found: list[dict[str, Any]], without_grants: str) -> str:
@@ -95,6 +101,10 @@ def _summary(row: dict[str, Any], found: list[dict[str, Any]], without_grants: s
         why = f"Subscription {winner['id']} is {winner['stripe_status']}"
         if winner["counts"]:
             why += f", which gives {row['plan']}."
+        elif winner["plan"] is None:
+            why += f", but {winner['reason']}."
+        elif row["on_hold"]:
+            why += f", on {row['plan']}."
         elif row["status"] in ("canceled", "incomplete"):
             why += f", which gives no access to {row['plan']}."
         else:
@@ -107,6 +117,10 @@ def _summary(row: dict[str, Any], found: list[dict[str, Any]], without_grants: s
         why = f"No subscription of {customer_id} is running on a known plan."
     else:
         why = f"No subscription of {customer_id} has been seen."
+    if unmatched := [price for each in found for price in each["unmatched_prices"]]:
+        why += (
+            f" These prices give nothing, because the catalog lacks them: {', '.join(unmatched)}."
+        )
     if row["on_hold"]:
         why += " A hold takes away everything but the free plan."
     elif row["effective_plan"] != without_grants:

@@ -5,13 +5,20 @@ from collections.abc import Iterator
 from entitlements.core.catalog import FREE, Catalog
 from entitlements.operations.findings import Finding
 from entitlements.runtime import Runtime
-from entitlements.storage import migrations
+from entitlements.storage import migrations, subscriptions
 
 
 def check_plans(runtime: Runtime) -> Iterator[Finding]:
     catalog = runtime.catalog
     yield from _odd_values(catalog)
     yield from _left_out(catalog)
+    for name in subscriptions.addons_in_use(runtime.db):
+        if catalog.current_name(name) not in catalog.addons:
+            yield Finding(
+                "warning",
+                f"The add-on {name!r} is paid for, but has left the catalog and gives nothing.",
+                "Put it back, or name it in the `renamed_from` of the add-on that replaces it.",
+            )
     unsold = [
         stored
         for name, plan in catalog.plans.items()

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from entitlements.core.account import Account
+from entitlements.errors import EntitlementNotFound
 from entitlements.storage import accounts
+from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
@@ -32,6 +34,20 @@ def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, st
 
 def customer_of(db: Database, organization_id: str) -> str | None:
     return links(db, [organization_id], []).get(organization_id)
+
+
+def linked_customer(db: Database, organization_id: str) -> str | None:
+    """Raises if the organization was never registered."""
+    rows = db.read(SQL["links"], ids=[organization_id], customer_ids=[])
+    if not rows:
+        raise EntitlementNotFound.of(organization_id)
+    customer_id: str | None = rows[0]["stripe_customer_id"]
+    return customer_id
+
+
+def paying_twice(db: Database) -> list[Row]:
+    """Organizations that pay for more than one plan, with their subscriptions."""
+    return db.read(SQL["paying_twice"])
 
 
 def create(db: Database, organization_id: str) -> None:

@@ -12,6 +12,14 @@ SELECT {schema}.take_lock('customer', %(id)s)
 SELECT id, stripe_customer_id FROM {schema}.organizations
 WHERE id = ANY (%(ids)s) OR stripe_customer_id = ANY (%(customer_ids)s)
 
+-- name: paying_twice
+SELECT organization_id, array_agg(plan || ' (' || (purchase ->> 'subscription_id') || ')') AS plans
+FROM (SELECT organization_id, paid_for FROM {schema}.plan_entitlements WHERE paid_for IS NOT NULL) e,
+     jsonb_array_elements(paid_for) AS purchase, jsonb_object_keys(purchase -> 'plans') AS plan
+WHERE (purchase -> 'is_active')::boolean AND plan <> 'free'
+GROUP BY organization_id HAVING count(*) > 1
+ORDER BY organization_id LIMIT 100
+
 -- name: create
 INSERT INTO {schema}.organizations (id) VALUES (%(id)s) ON CONFLICT DO NOTHING
 

@@ -17,10 +17,12 @@ RIGHTS = {
     "register": ("to_read", "to_change_rows", "to_register"),
     "webhook": ("to_change_rows", "to_handle_events"),
     "admin": ("to_read", "to_change_rows", "to_handle_events", "to_register", "to_operate"),
+    "billing": ("to_read", "to_change_rows", "to_handle_events", "to_register", "to_bill"),
     SQL_READER: ("to_query",),
 }
-# Each role's part of the connections, where these are limited.
-_SHARES = {"read": 0.5, "webhook": 0.25, "register": 0.125, "admin": 0.075, SQL_READER: 0.05}
+_OPTIONAL = ("billing", SQL_READER)  # their roles are dropped when they are switched off
+# Where connections are limited, the roles share them in these proportions.
+_SHARES = {"read": 20, "webhook": 10, "register": 5, "admin": 3, "billing": 4, SQL_READER: 2}
 
 
 def provision(
@@ -47,9 +49,11 @@ def provision(
             # Neon refuses a hashed password. Elsewhere the hash keeps it out of the server's log.
             secret = password if server["is_neon"] else db.password_verifier(name, password)
             reset_for = managed[name]["reset_for"] if name in managed else ""
-            _set_up(db, name, purpose, secret, reset_for, connections)
+            share = _SHARES[purpose] / sum(_SHARES[each] for each in logins)
+            limit = max(1, int(connections * share)) if connections else None
+            _set_up(db, name, purpose, secret, reset_for, limit)
         for name, row in managed.items():
-            if row["purpose"] == SQL_READER and SQL_READER not in logins:
+            if row["purpose"] in _OPTIONAL and row["purpose"] not in logins:
                 _drop(db, name)
 
 
@@ -75,7 +79,7 @@ def _set_up(
         "set_up",
         role=role,
         password=sql.Literal(password),
-        connections=sql.Literal(max(1, int(connections * _SHARES[purpose])) if connections else -1),
+        connections=sql.Literal(connections or -1),
         # A function that Lambda has frozen would otherwise keep its place for a long time.
         idle=sql.Literal("2min" if connections else "0"),
     )

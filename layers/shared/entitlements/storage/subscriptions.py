@@ -81,3 +81,7 @@ def running_except(
         after_id=after_id,
         limit=limit,
     )
+
+
+def addons_in_use(db: Database) -> list[str]:
+    return [row["name"] for row in db.read(SQL["addons_in_use"])]

@@ -57,3 +57,9 @@ WHERE s.created_at > coalesce(to_timestamp(%(after)s::bigint), '-infinity')
   AND s.id > %(after_id)s
 ORDER BY s.id
 LIMIT %(limit)s
+
+-- name: addons_in_use
+SELECT DISTINCT name
+FROM {schema}.plan_entitlements, jsonb_array_elements(paid_for) AS purchase,
+     jsonb_object_keys(purchase -> 'addons') AS name
+WHERE paid_for IS NOT NULL ORDER BY name

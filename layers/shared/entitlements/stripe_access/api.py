@@ -1,8 +1,9 @@
 """The few things that we ask of Stripe's API, answered in our own shapes."""
 
 import math
+import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -33,7 +34,7 @@ class Page(NamedTuple):
     next_after: str | None  # None on the last page
 
 
-class _Answer(NamedTuple):
+class Response(NamedTuple):
     data: Any
     at: int | None  # by Stripe's clock, no later than when we asked
     answered_at: int | None
@@ -60,28 +61,28 @@ class StripeApi:
         self._http = stripe.RequestsClient(timeout=(CONNECT_SECONDS, read_seconds))
 
     def subscription(self, subscription_id: str) -> Fetched:
-        answer = self._retrieve("subscriptions", subscription_id)
+        answer = self.retrieve("subscriptions", subscription_id)
         return Fetched(self.with_all_items(_shaped(Subscription, answer.data)), answer.at)
 
     def subscription_for_event(self, subscription_id: str) -> tuple[Subscription, int]:
         """With the time of Stripe's answer. The state holds no change that came after it."""
-        answer = self._retrieve("subscriptions", subscription_id)
+        answer = self.retrieve("subscriptions", subscription_id)
         subscription = self.with_all_items(_shaped(Subscription, answer.data))
         return subscription, answer.answered_at or int(time.time())
 
     def session(self, session_id: str) -> CheckoutSession:
-        return _shaped(CheckoutSession, self._retrieve("checkout/sessions", session_id).data)
+        return _shaped(CheckoutSession, self.retrieve("checkout/sessions", session_id).data)
 
     def has_product(self, product_id: str) -> bool:
         try:
-            self._retrieve("products", product_id)
+            self.retrieve("products", product_id)
         except StripeNotFound:
             return False
         return True
 
     def subscriptions(self, customer_id: str | None, after: str | None) -> Page:
         """One page, newest first, ended ones included."""
-        answer = self._get(
+        answer = self.get(
             "/v1/subscriptions",
             status="all",
             limit=PAGE_SIZE,
@@ -107,7 +108,7 @@ class StripeApi:
         """Each object of a list, page after page."""
         after = None
         while True:
-            answer = self._get(path, limit=PAGE_SIZE, starting_after=after, **params)
+            answer = self.get(path, limit=PAGE_SIZE, starting_after=after, **params)
             listed = _shaped(_List, answer.data)
             yield from listed.data
             if (after := listed.next_after) is None:
@@ -115,34 +116,37 @@ class StripeApi:
 
     def first(self, path: str, **params: Any) -> list[dict[str, Any]]:
         """The first page of a list."""
-        data: list[dict[str, Any]] = self._get(path, limit=PAGE_SIZE, **params).data["data"]
+        data: list[dict[str, Any]] = self.get(path, limit=PAGE_SIZE, **params).data["data"]
         return data
 
-    def _retrieve(self, kind: str, id: str) -> _Answer:
-        return self._get(f"/v1/{kind}/{quote(id, safe='')}")
+    def retrieve(self, kind: str, id: str) -> Response:
+        return self.get(f"/v1/{kind}/{quote(id, safe='')}")
 
-    def _get(self, path: str, **params: Any) -> _Answer:
+    def get(self, path: str, **params: Any) -> Response:
         for pause in RETRY_AFTER_SECONDS if self._patient else ():
             try:
-                return self._get_once(path, params)
+                return self.send("get", path, params)
             except StripeUnavailable:
                 time.sleep(pause)
-        return self._get_once(path, params)
+        return self.send("get", path, params)
 
-    def _get_once(self, path: str, params: dict[str, Any]) -> _Answer:
+    def send(self, method: str, path: str, params: Mapping[str, Any]) -> Response:
+        """One attempt. It is repeated only with a rotated key, or after a reset connection."""
         key = self._api_key(False)
         try:
             try:
-                return self._request(key, path, params)
+                return self._request(key, method, path, params)
             except stripe.AuthenticationError:
                 rotated = self._api_key(True)
                 if rotated == key:
                     raise
-                return self._request(rotated, path, params)
+                return self._request(rotated, method, path, params)
         except stripe.StripeError as error:  # its words can quote part of the key
-            raise _translated(error, path) from None
+            failure = _translated(error, "read" if method == "get" else "write", path)
+            failure.status = error.http_status
+            raise failure from None
 
-    def _request(self, key: str, path: str, params: dict[str, Any]) -> _Answer:
+    def _request(self, key: str, method: str, path: str, params: Mapping[str, Any]) -> Response:
         if self._patient:
             time.sleep(max(0.0, self._next_call_at - time.monotonic()))
         started = time.monotonic()
@@ -152,15 +156,15 @@ class StripeApi:
         )
         # Raw, because building the SDK's objects only to turn them back costs more than the call.
         try:
-            response = client.raw_request("get", path, **params)
+            response = client.raw_request(method, path, **params)
         except stripe.APIConnectionError as error:
             if not _was_reset(error):
                 raise
-            response = client.raw_request("get", path, **params)
+            response = client.raw_request(method, path, **params)
         answered_at = _time_of(response.headers.get("Date"))
         # Stripe dates its answer after reading the state, so go back to when we asked.
         asked_at = answered_at and answered_at - math.ceil(time.monotonic() - started)
-        return _Answer(response.data, asked_at, answered_at)
+        return Response(response.data, asked_at, answered_at)
 
 
 def _was_reset(error: stripe.APIConnectionError) -> bool:
@@ -180,7 +184,7 @@ def _shaped(shape: type[Shape], document: Any) -> Shape:
     return validated(shape, document, StripeError, "Stripe's answer is malformed. ")
 
 
-def _translated(error: stripe.StripeError, path: str) -> StripeError:
+def _translated(error: stripe.StripeError, verb: str, path: str) -> StripeError:
     status = error.http_status
     if (error.headers or {}).get("Stripe-Should-Retry") != "true":
         match status:
@@ -188,16 +192,27 @@ def _translated(error: stripe.StripeError, path: str) -> StripeError:
                 return StripeRefusedKey("Stripe refused the API key (401). Store a valid one.")
             case 403:
                 return StripeRefusedKey(
-                    f"The API key may not read {path} (403). Give it that permission."
+                    f"The API key may not {verb} {path} (403). Give it that permission."
                 )
             case 404:
                 return StripeNotFound(
                     f"Stripe has no {path} (404). Is the key of this account and mode?"
                 )
-            case int() if 400 <= status < 500 and status != 429:
-                return StripeError(f"Stripe refused the request for {path} ({status}).")
+            case int() if 400 <= status < 500 and not _is_busy(error):
+                return StripeError(f"Stripe refused the request for {path} ({_details(error)}).")
     failure = StripeUnavailable(
         f"Stripe did not serve {path} ({status or 'no answer'}). Try again."
     )
-    failure.is_general = status is None or status == 429
+    failure.is_general = status is None or _is_busy(error)
     return failure
+
+
+def _is_busy(error: stripe.StripeError) -> bool:
+    code = getattr(error.error, "code", None)
+    return error.http_status in (409, 429) or code == "idempotency_key_in_use"
+
+
+def _details(error: stripe.StripeError) -> str:
+    """The status, Stripe's code, the parameter, and the id to look for in Stripe's request logs."""
+    details = (error.http_status, error.code, getattr(error, "param", None), error.request_id)
+    return ", ".join(str(d) for d in details if d and re.fullmatch(r"[\w\[\]]{1,80}", str(d)))

@@ -81,8 +81,31 @@ async function send(path, body) {
   byId("result").replaceChildren(...words);
 }
 
+// As an application would: ask the billing function for a page, and sync on the way back.
+async function bill(action) {
+  const back = `${location.origin}/?${new URLSearchParams({ org: organization, back: "" })}`;
+  const more = {
+    checkout: { plan: byId("upgrade-plan").value, success_url: back, cancel_url: back },
+    portal: { return_url: back },
+  }[action];
+  try {
+    const answer = await post("/inspector/billing", { action, organization_id: organization, ...more });
+    if (answer.url) return location.assign(answer.url);
+    await refresh();
+    byId("result").replaceChildren(tag("synced", "good"), `Stripe says: ${answer.effective_plan}.`);
+  } catch (error) {
+    byId("result").replaceChildren(tag("refused", "bad"), error.message);
+  }
+}
+
+if (new URLSearchParams(location.search).has("back")) {
+  history.replaceState(null, "", `?${new URLSearchParams({ org: organization })}`);
+  clicks = bill("sync");
+}
+
 document.addEventListener("click", ({ target }) => {
-  const { scenario, replay } = target.dataset;
+  const { scenario, replay, billing } = target.dataset;
+  if (billing) clicks = clicks.then(() => bill(billing));
   const play = { scenario, organization_id: organization, plan: byId("plan").value };
   if (scenario) clicks = clicks.then(() => send("/inspector/play", play));
   if (replay) clicks = clicks.then(() => send("/inspector/replay", { event_id: replay }));

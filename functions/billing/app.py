@@ -1,0 +1,22 @@
+"""Optional: `checkout`, `portal` and `sync`. The only function with a key that writes to Stripe."""
+
+from typing import Any
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from entitlements.billing.actions import perform
+from entitlements.billing.runtime import BillingRuntime
+from entitlements.telemetry import logger
+
+runtime = BillingRuntime()
+
+
+def lambda_handler(event: Any, context: LambdaContext) -> dict[str, Any]:
+    try:
+        answer = perform(runtime, event)
+    except Exception as error:
+        runtime.report(error)
+        raise
+    fields = {"organization_id": event.get("organization_id"), "kind": answer.get("kind")}
+    logger.info(event["action"], extra={"action": event["action"], **fields})
+    return answer

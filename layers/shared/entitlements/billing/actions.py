@@ -1,0 +1,32 @@
+"""From a billing request to its answer."""
+
+from typing import Any, assert_never
+
+from entitlements.billing import messages, store
+from entitlements.billing.checkout import checkout
+from entitlements.billing.customers import customer_for
+from entitlements.billing.key_check import missing_permissions
+from entitlements.billing.portal import plain_page
+from entitlements.billing.runtime import BillingRuntime
+from entitlements.billing.sync import sync
+from entitlements.core.requests import parse_action
+from entitlements.reads import Reader
+
+
+def perform(runtime: BillingRuntime, document: Any) -> dict[str, Any]:
+    request: messages.BillingRequest = parse_action(messages.BillingRequest, document)
+    match request:
+        case messages.CheckKey():
+            return {"missing": missing_permissions(runtime.stripe)}
+        case messages.Sync():
+            sync(runtime, request.organization_id)
+            return Reader(runtime.db, runtime.catalog).get_entitlement(request.organization_id)
+        case messages.Checkout():
+            page = checkout(runtime, request)
+        case messages.Portal():
+            customer_id = customer_for(runtime, request.organization_id)
+            page = plain_page(runtime, customer_id, request.return_url)
+        case _:
+            assert_never(request)
+    store.refill(runtime.db, request.organization_id)  # the browser will come back and sync
+    return page.model_dump()

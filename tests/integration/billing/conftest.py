@@ -1,0 +1,51 @@
+import pytest
+import requests
+
+from entitlements.client import EntitlementsClient
+from entitlements.stripe_access import api
+from tests.support.stripe_events import ORG
+
+
+@pytest.fixture
+def stack(make_stack, monkeypatch):
+    """With the catalog's prices in Stripe, and ORG without a customer."""
+    monkeypatch.setattr(api, "SECONDS_BETWEEN_CALLS", 0)
+    monkeypatch.setattr(api, "RETRY_AFTER_SECONDS", (0.05, 0.2, 0.5, 1, 2))
+    stack = make_stack()
+    stack.stripe.sell(stack.catalog)
+    stack.register(ORG)
+    return stack
+
+
+@pytest.fixture
+def order(stack):
+    usual = {"success_url": "https://app.example/done?session={CHECKOUT_SESSION_ID}"}
+    return lambda plan="pro", **more: stack.billing("checkout", ORG, plan=plan, **usual | more)
+
+
+@pytest.fixture
+def submit():
+    """Presses a button on a hosted page."""
+
+    def press(page, action="succeed", **form):
+        return requests.post(page["url"], {"action": action, **form}, allow_redirects=False)
+
+    return press
+
+
+@pytest.fixture
+def held(stack):
+    """No webhook is sent. Returns the list that gets their events."""
+    events = []
+    stack.stripe.courier.deliver = events.append
+    return events
+
+
+@pytest.fixture
+def open_sessions(stack):
+    return lambda: [each for each in stack.stripe.sessions.values() if each["status"] == "open"]
+
+
+@pytest.fixture
+def client(url):
+    return EntitlementsClient(endpoint_url=url, ttl=60)

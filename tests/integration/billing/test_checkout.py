@@ -1,0 +1,244 @@
+"""What an order sells, and to whom."""
+
+import pytest
+from flask import request
+
+from entitlements.client import EntitlementNotFound, InvalidRequest, StripeError, StripeUnavailable
+from entitlements.errors import ConfigurationError, StripeNotFound
+from entitlements_tools.simulator import objects
+from entitlements_tools.simulator.account import BILLING_KEY, READ_ONLY_KEY
+from tests.support.stripe_events import ORG, T0, item, row, sub, updated
+
+DONE = "https://app.example/done"
+
+
+def cart(stack, page):
+    found = stack.stripe.carts[page["url"].rpartition("/")[2]]
+    return [
+        (each["price"]["id"].removeprefix("price_sim_"), each["quantity"])
+        for each in found["items"]
+    ]
+
+
+def flow(stack, page):
+    return stack.stripe.portal_sessions[page["url"].rpartition("/")[2]]["flow"]
+
+
+def test_from_free_to_pro_to_team_to_free_through_the_client(stack, client, submit, audit):
+    url = client.checkout(ORG, "pro", success_url=DONE, quantity=3, email="a@example.com")
+    assert (url.kind, submit({"url": url}).headers["Location"]) == ("checkout", DONE)
+    assert client.sync(ORG).limits["seats"] == client.get(ORG).limits["seats"] == 3
+    (customer,) = stack.stripe.customers.values()
+    assert (customer["email"], customer["id"]) == (
+        "a@example.com",
+        row(stack, "stripe_customer_id"),
+    )
+
+    url = client.checkout(ORG, "team", success_url=DONE)
+    assert (url.kind, submit({"url": url}).headers["Location"]) == ("portal", DONE)
+    assert row(stack, "plan", "seats") == ("team", 3)
+    portal = {"url": client.portal(ORG, DONE)}
+    submit(portal, "cancel", subscription=row(stack, "subscription_id"))
+    assert (client.sync(ORG).effective_plan, len(audit())) == ("free", 3)
+    assert client.checkout(ORG, "pro", success_url=DONE).kind == "checkout"
+
+
+def test_prices_come_from_the_catalog_by_interval(stack, order):
+    assert cart(stack, order("team", interval="year")) == [("team_yearly", 1)]
+    page = order(quantity=2, addons={"extra_projects": 4})
+    assert cart(stack, page) == [("pro_monthly", 2), ("extra_projects", 4)]
+
+
+def test_a_named_price_comes_before_its_product_and_a_metered_one_has_no_quantity(
+    stack, order, use_catalog
+):
+    use_catalog("""
+        [plans.free]
+        [plans.pro]
+        prices = ["price_live", "price_sim_new"]
+        products = ["prod_pro"]
+        [plans.team]
+        products = ["prod_team"]
+    """)
+    metered = objects.price("calls", product="prod_team")
+    metered["recurring"]["usage_type"] = "metered"
+    stack.stripe.prices = [objects.price(key, product="prod_pro") for key in ("old", "new")]
+    stack.stripe.prices += [metered, objects.price("gone", product="prod_team") | {"active": False}]
+    assert (cart(stack, order()), cart(stack, order("team"))) == ([("new", 1)], [("calls", None)])
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ({"plan": "gold"}, r"no \[plans.gold\]. Its plans are: free, pro, team"),
+        ({"plan": "free"}, "Give it `lookup_keys`.*cancel in the portal"),
+        ({"addons": {"pro": 1}}, "Its addons are: extra_projects"),
+        ({"addons": {"extra_projects": 1}, "interval": "year"}, "no active yearly price.*catalog"),
+        ({"plan": "team"}, "several active monthly prices: team_monthly, team_yearly. In the cat"),
+        ({"quantity": 0}, "quantity"),
+        ({"email": "nobody"}, "email"),
+        *(
+            ({name: url}, name)
+            for name, url in [
+                ("success_url", "/done"),
+                ("success_url", "javascript:alert(1)"),
+                ("success_url", "https://app.example@evil.example/"),
+                ("cancel_url", "https://app.example/\r\nSet-Cookie: a"),
+                ("cancel_url", "https://app.example:port/"),
+            ]
+        ),
+    ],
+)
+def test_an_order_that_cannot_be_sold_says_why_and_makes_nothing(stack, order, change, complaint):
+    stack.stripe.price("price_sim_team_yearly")["recurring"]["interval"] = "month"
+    with pytest.raises(InvalidRequest, match=complaint):
+        order(**change)
+    assert (stack.stripe.customers, stack.stripe.sessions) == ({}, {})
+
+
+def test_an_unknown_organization_is_not_made_up(stack, client):
+    for call in (
+        lambda: client.checkout("nobody", "pro", success_url=DONE),
+        lambda: client.portal("nobody", DONE),
+        lambda: client.sync("nobody"),
+    ):
+        with pytest.raises(EntitlementNotFound):
+            call()
+    assert stack.stripe.customers == {}
+
+
+def test_a_payer_gets_the_portal_before_the_webhook_has_come(stack, order, submit, held):
+    submit(order())
+    page = order("team", quantity=5)
+    assert (row(stack, "plan"), page["kind"]) == ("free", "portal")
+    assert (flow(stack, page)["price"]["lookup_key"], flow(stack, page)["quantity"]) == (
+        "team_monthly",
+        5,
+    )
+
+
+@pytest.mark.parametrize(
+    "existing",
+    [
+        sub(items=[item(), item("extra")]),
+        sub(plan="team"),
+        sub("unpaid"),
+        sub("incomplete"),
+        sub("paused"),
+        sub(plan="gold", status="past_due"),
+    ],
+    ids=["several items", "no change", "unpaid", "incomplete", "paused", "unknown price"],
+)
+def test_what_stripe_cannot_confirm_gets_the_plain_portal(stack, order, existing):
+    stack.register(ORG, "cus_1")
+    stack.stripe.put(existing, T0)
+    assert (flow(stack, order("team")), stack.stripe.sessions) == (None, {})
+
+
+def test_a_price_that_the_portal_lacks_gets_the_plain_portal(stack, order, submit, logs):
+    submit(order())
+    stack.stripe.not_in_portal.add("price_sim_team_monthly")
+    assert flow(stack, order("team")) is None
+    assert any("settings list this price" in line["message"] for line in logs)
+
+
+def test_an_add_on_alone_is_no_plan(stack, order):
+    stack.register(ORG, "cus_1")
+    stack.stripe.put(sub(items=[objects.item(objects.price("extra_projects"), 1, T0)]), T0)
+    assert order()["kind"] == "checkout"
+
+
+@pytest.mark.parametrize("deleted", [False, True], ids=["same customer", "deleted customer"])
+def test_a_trial_is_given_once(stack, order, submit, deleted):
+    submit(order(trial_days=14), "abandon")
+    submit(order("team", trial_days=14))
+    id, customer, status = row(stack, "subscription_id", "stripe_customer_id", "status")
+    stack.deliver(stack.stripe.put(stack.stripe.subscriptions[id] | {"status": "canceled"}, T0))
+    stack.stripe.customers[customer]["deleted"] = deleted
+    submit(order(trial_days=14))
+    assert (status, row(stack, "status")) == ("trialing", "active")
+    assert (row(stack, "stripe_customer_id") != customer) == deleted
+
+
+def test_a_trial_that_no_webhook_told_of_counts_too(stack, order, submit, held):
+    submit(order(trial_days=14))
+    (trial,) = stack.stripe.subscriptions.values()
+    stack.stripe.put(trial | {"status": "canceled"}, T0)
+    submit(order(trial_days=14))
+    assert stack.billing("sync", ORG)["status"] == "active"
+
+
+def test_a_key_of_another_account_does_not_take_a_payers_customer(stack, order):
+    stack.register(ORG, "cus_1")
+    stack.deliver(updated(sub()))
+    with pytest.raises(StripeNotFound, match="of this account"):
+        order()
+    assert row(stack, "stripe_customer_id", "plan") == ("cus_1", "pro")
+
+
+def test_the_link_decides_and_a_session_of_another_organization_is_counted(
+    stack, order, submit, metrics, held
+):
+    page, customer = order(), row(stack, "stripe_customer_id")
+    stack.register(ORG, "cus_other", replace=True)
+    stack.register("heir", customer)
+    submit(page)
+    for event in held:
+        stack.deliver(event)
+    assert (row(stack, "plan"), row(stack, "plan", org="heir")) == ("free", "pro")
+    assert metrics()["WrongOrganization"] == 1
+
+
+def test_the_usual_checkout_sets_off_no_alarm(order, submit, metrics):
+    submit(order())
+    assert "WrongOrganization" not in metrics()
+
+
+@pytest.mark.parametrize(
+    ("status", "error"),
+    [(401, StripeError), (403, StripeError), (400, StripeError), (500, StripeUnavailable)],
+)
+def test_stripes_errors_are_typed_and_hold_no_key(stack, client, logs, status, error):
+    stack.stripe.before_answer = lambda: (
+        status if request.path.endswith("sessions") and request.form else None
+    )
+    with pytest.raises(error) as raised:
+        client.checkout(ORG, "pro", success_url=DONE, email="a@example.com")
+    assert isinstance(raised.value, StripeUnavailable) == (status == 500)
+    said = f"{raised.value} {logs}"
+    assert (str(status) in said, BILLING_KEY[-7:] in said, "a@example" in said) == (
+        True,
+        False,
+        False,
+    )
+
+
+def test_a_key_of_the_wrong_mode_is_refused(stack, order):
+    stack.environ["STRIPE_LIVEMODE"] = "true"
+    with pytest.raises(ConfigurationError, match="calls for a live key"):
+        order()
+
+
+def test_the_doctor_checks_the_billing_key_and_finds_two_plans(stack):
+    def found(check):
+        findings = stack.admin("doctor")["findings"]
+        return [(each["status"], each["message"]) for each in findings if each["check"] == check]
+
+    assert (found("billing")[0][0], found("purchases")[0][0]) == ("ok", "ok")
+    assert (stack.stripe.customers, stack.stripe.sessions) == ({}, {})
+    stack.environ["STRIPE_BILLING_KEY"] = READ_ONLY_KEY
+    stack.register(ORG, "cus_1")
+    stack.deliver(updated(sub()))
+    stack.deliver(updated(sub(id="sub_B", plan="team")))
+    assert "may not write Customers, write Checkout Sessions, write Cu" in found("billing")[0][1]
+    assert found("purchases") == [
+        ("warning", "'org_1' pays for several plans: pro (sub_A), team (sub_B).")
+    ]
+
+
+def test_a_doctor_without_the_key_asks_the_billing_function(stack, make_stack, url, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", url)
+    own = {name: stack.environ[name] for name in ("STRIPE_API_KEY", "STRIPE_API_BASE")}
+    for more, expected in (({}, []), ({"BILLING_FUNCTION": "mine-billing"}, ["ok"])):
+        findings = make_stack(**own, **more).admin("doctor")["findings"]
+        assert [each["status"] for each in findings if each["check"] == "billing"] == expected

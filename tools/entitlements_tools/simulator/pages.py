@@ -1,0 +1,84 @@
+"""Stand-ins for Stripe's two hosted pages: pay, and manage."""
+
+from flask import Blueprint, redirect, render_template, request
+from flask.typing import ResponseReturnValue
+from werkzeug import Response
+
+from entitlements_tools.errors import ToolError
+from entitlements_tools.simulator import buyer
+from entitlements_tools.simulator.account import SimulatedStripe
+from entitlements_tools.simulator.objects import Json, has_ended
+
+# When the webhooks are sent, in seconds.
+DELAYS = {0: "at once", 5: "after 5 seconds", 60: "after a minute"}
+
+
+def hosted_pages(stripe: SimulatedStripe) -> Blueprint:
+    pages = Blueprint("pages", __name__)
+
+    def send(events: list[Json]) -> None:
+        delay = request.form.get("delay", 0, type=int)
+        stripe.on_change()
+        stripe.courier.send(events, min(max(delay, 0), 3600))
+
+    @pages.route("/pay/<id>", methods=["GET", "POST"])
+    def pay(id: str) -> ResponseReturnValue:
+        if id not in stripe.carts or stripe.sessions[id]["status"] != "open":
+            raise ToolError("This Checkout session has been paid or has expired.")
+        session, action = stripe.sessions[id], request.form.get("action")
+        if action == "succeed":
+            send(buyer.pay(stripe, id))
+            return redirect(session["success_url"].replace("{CHECKOUT_SESSION_ID}", id), 303)
+        if action == "abandon" and session["cancel_url"]:
+            return redirect(session["cancel_url"], 303)
+        notices = {
+            "decline": "The card was declined. Nothing was charged, and you can try again.",
+            "abandon": "The session has no cancel_url to go back to. Close this page.",
+        }
+        notice = notices.get(action or "")
+        return render_template("pay.html", cart=stripe.carts[id], notice=notice, delays=DELAYS)
+
+    @pages.route("/manage/<id>", methods=["GET", "POST"])
+    def manage(id: str) -> ResponseReturnValue:
+        if id not in stripe.portal_sessions:
+            raise ToolError("This portal session has expired.")
+        session = stripe.portal_sessions[id]
+        running = {
+            each["id"]: each
+            for each in list(stripe.subscriptions.values())
+            if each["customer"] == session["customer"] and not has_ended(each)
+        }
+        if request.method == "POST":
+            send(_managed(stripe, session, running))
+            after = session["flow"] and session["flow"]["return_url"]
+            return redirect(after or request.path, 303)
+        prices = [each for each in stripe.prices if each["active"]]
+        shown = {"portal": session, "subscriptions": running.values(), "prices": prices}
+        return render_template("manage.html", **shown, delays=DELAYS)
+
+    @pages.errorhandler(ToolError)
+    def refuse(error: ToolError) -> ResponseReturnValue:
+        return render_template("page.html", notice=str(error)), 409
+
+    @pages.after_request
+    def confine(response: Response) -> Response:
+        response.headers["Content-Security-Policy"] = "default-src 'self'; img-src data:"
+        response.headers["Cache-Control"] = "no-store"
+        return response
+
+    return pages
+
+
+def _managed(stripe: SimulatedStripe, session: Json, running: dict[str, Json]) -> list[Json]:
+    form, flow = request.form, session["flow"]
+    if flow:
+        return buyer.change(stripe, flow["subscription"], flow["price"], flow["quantity"])
+    id, action = form.get("subscription", ""), form.get("action")
+    if id not in running:
+        raise ToolError("This subscription has ended.")
+    if action in ("cancel", "cancel-at-period-end"):
+        return buyer.cancel(stripe, id, at_once=action == "cancel")
+    price, quantity = stripe.price(form.get("price", "")), form.get("quantity", 0, type=int)
+    if price is None or not 0 < quantity < 10**6:
+        raise ToolError("Choose a price, and a quantity from 1 to 999,999.")
+    return buyer.change(stripe, id, price, quantity)
