@@ -99,6 +99,11 @@ Parameters:
     AllowedValues: ["false", "true"]
     Default: "false"
     Description: true adds the billing function, which opens Stripe's Checkout and portal.
+  Usage:
+    Type: String
+    AllowedValues: ["false", "true"]
+    Default: "false"
+    Description: true adds the usage function, which enforces seats, counts and quotas.
   SqlReader:
     Type: String
     AllowedValues: ["false", "true"]
@@ -150,6 +155,7 @@ Conditions:
   Small: !And [!Condition OwnDatabase, !Equals [!Ref Size, small]]
   HasProxy: !And [!Condition OwnDatabase, !Not [!Equals [!Ref Size, small]]]
   HasBilling: !Equals [!Ref Billing, "true"]
+  HasUsage: !Equals [!Ref Usage, "true"]
   HasSqlReader: !Equals [!Ref SqlReader, "true"]
   ReservesReads: !Not [!Equals [!Ref ReadConcurrency, "0"]]
   Publishes: !Not [!Equals [!Ref EventBusName, ""]]
@@ -338,7 +344,7 @@ Resources:
       Release: !Ref SharedLayer
       Database: !GetAtt Database.Outputs.Host
       Instance: !GetAtt Database.Outputs.InstanceId
-      Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader} ${Billing}
+      Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader} ${Billing} ${Usage}
       HasProxy: !If [HasProxy, "true", "false"]
 
   # The database is made without deletion protection, so that a failed first deploy can remove it.
@@ -362,6 +368,7 @@ Resources:
       Settings: !Sub ${Size} ${PostgresVersion}
       After: # DependsOn cannot name what may not exist
         - !If [HasBilling, !Ref BillingCallerPolicy, ""]
+        - !If [HasUsage, !Ref UsageCallerPolicy, ""]
 
   # With per-function logins, this is the only holder of the owner's, so that no function which
   # takes traffic can touch the schema or the audit log.
@@ -379,6 +386,7 @@ Resources:
           REGISTER_LOGIN_ARN: !GetAtt Database.Outputs.RegisterLogin
           ADMIN_LOGIN_ARN: !GetAtt Database.Outputs.AdminLogin
           BILLING_LOGIN_ARN: !If [HasBilling, !GetAtt Database.Outputs.BillingLogin, ""]
+          USAGE_LOGIN_ARN: !If [HasUsage, !GetAtt Database.Outputs.UsageLogin, ""]
           SQL_LOGIN_ARN: !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, ""]
           DATABASE_CONNECTIONS: !If [Small, "64", ""] # a db.t4g.micro holds about 80
           OWNING_STACK: !If [OwnDatabase, "", !Sub "${AWS::AccountId}/${AWS::Region}/${AWS::StackName}"]
@@ -393,6 +401,7 @@ Resources:
                 - !GetAtt Database.Outputs.RegisterLogin
                 - !GetAtt Database.Outputs.AdminLogin
                 - !If [HasBilling, !GetAtt Database.Outputs.BillingLogin, !Ref AWS::NoValue]
+                - !If [HasUsage, !GetAtt Database.Outputs.UsageLogin, !Ref AWS::NoValue]
                 - !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, !Ref AWS::NoValue]
             - Effect: Allow # to tell a rollback from an update
               Action: cloudformation:DescribeStacks
@@ -483,6 +492,37 @@ Resources:
             Action: lambda:InvokeFunction
             Resource: !GetAtt BillingFunction.Arn
 
+  # ---- Optional: usage -------------------------------------------------------------------------
+
+  UsageFunction:
+    Type: AWS::Serverless::Function
+    Condition: HasUsage
+    DependsOn: Migrations
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-usage
+      CodeUri: functions/usage
+      Timeout: 20
+      Environment:
+        Variables:
+          DATABASE_SECRET_ARN: !GetAtt Database.Outputs.UsageLogin
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: [!GetAtt Database.Outputs.UsageLogin]
+
+  UsageCallerPolicy:
+    Type: AWS::IAM::ManagedPolicy
+    Condition: HasUsage
+    Properties:
+      Description: Claim and consume the limits of any organization.
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: lambda:InvokeFunction
+            Resource: !GetAtt UsageFunction.Arn
+
   # ---- What it all stands on ---------------------------------------------------------------------
 
   Network:
@@ -506,6 +546,7 @@ Resources:
         SubnetIds: !If [NewVpc, !GetAtt Network.Outputs.SubnetIds, !Ref SubnetIds]
         Snapshot: !Ref DatabaseSnapshot
         Billing: !Ref Billing
+        Usage: !Ref Usage
         SqlReader: !Ref SqlReader
         ExistingHost: !Ref DatabaseHost
         ExistingPort: !Ref DatabasePort
@@ -533,6 +574,7 @@ Resources:
         HasProxy: !If [HasProxy, "true", "false"]
         AlarmEmail: !Ref AlarmEmail
         Billing: !Ref Billing
+        Usage: !Ref Usage
 
   FunctionLogs:
     Type: AWS::Logs::LogGroup
@@ -569,6 +611,10 @@ Outputs:
     Condition: HasBilling
     Description: Store the billing key here.
     Value: !Ref StripeBillingKey
+  UsageCallerPolicyArn:
+    Condition: HasUsage
+    Description: Attach to the role of each service that enforces a limit.
+    Value: !Ref UsageCallerPolicy
   AlarmTopicArn:
     Description: Every alarm is sent here.
     Value: !GetAtt Monitoring.Outputs.TopicArn

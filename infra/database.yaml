@@ -18,6 +18,8 @@ Parameters:
     Type: String
   Billing:
     Type: String
+  Usage:
+    Type: String
   SqlReader:
     Type: String
   ExistingHost:
@@ -48,6 +50,8 @@ Conditions:
   PerFunction: !Or [!Condition OwnDatabase, !Equals [!Ref Logins, per-function]]
   HasBilling: !Equals [!Ref Billing, "true"]
   HasBillingLogin: !And [!Condition HasBilling, !Condition PerFunction]
+  HasUsage: !Equals [!Ref Usage, "true"]
+  HasUsageLogin: !And [!Condition HasUsage, !Condition PerFunction]
   HasSqlReader: !Equals [!Ref SqlReader, "true"]
 
 Resources:
@@ -137,6 +141,13 @@ Resources:
             ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
           - !Ref AWS::NoValue
         - !If
+          - HasUsageLogin
+          - SecretArn: !Ref UsageLogin
+            AuthScheme: SECRETS
+            IAMAuth: DISABLED
+            ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
+          - !Ref AWS::NoValue
+        - !If
           - HasSqlReader
           - SecretArn: !Ref SqlLogin
             AuthScheme: SECRETS
@@ -180,6 +191,7 @@ Resources:
                   - !Ref RegisterLogin
                   - !Ref AdminLogin
                   - !If [HasBillingLogin, !Ref BillingLogin, !Ref AWS::NoValue]
+                  - !If [HasUsageLogin, !Ref UsageLogin, !Ref AWS::NoValue]
                   - !If [HasSqlReader, !Ref SqlLogin, !Ref AWS::NoValue]
 
   # ---- The migrate function creates a database role for each of these.
@@ -231,6 +243,16 @@ Resources:
       Description: !Sub ${Service} database login of the billing function.
       GenerateSecretString:
         SecretStringTemplate: !Sub '{"username": "${UserPrefix}_billing${UserSuffix}"}'
+        GenerateStringKey: password
+        ExcludePunctuation: true
+
+  UsageLogin:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasUsageLogin
+    Properties:
+      Description: !Sub ${Service} database login of the usage function.
+      GenerateSecretString:
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_usage${UserSuffix}"}'
         GenerateStringKey: password
         ExcludePunctuation: true
 
@@ -357,6 +379,9 @@ Outputs:
   BillingLogin:
     Condition: HasBilling
     Value: !If [HasBillingLogin, !Ref BillingLogin, !Ref ExistingOwnerSecret]
+  UsageLogin:
+    Condition: HasUsage
+    Value: !If [HasUsageLogin, !Ref UsageLogin, !Ref ExistingOwnerSecret]
   SqlLogin:
     Condition: HasSqlReader
     Value: !Ref SqlLogin

@@ -15,8 +15,11 @@ Parameters:
     Type: String
   Billing:
     Type: String
+  Usage:
+    Type: String
 
 Conditions:
+  HasUsage: !Equals [!Ref Usage, "true"]
   HasBilling: !Equals [!Ref Billing, "true"]
   HasEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
   OwnDatabase: !Not [!Equals [!Ref DatabaseId, none]]
@@ -316,6 +319,18 @@ Resources:
                 MetricName: Errors
                 Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-billing"}]
           - !Ref AWS::NoValue
+        - !If
+          - HasUsage
+          - Id: usage
+            ReturnData: false
+            MetricStat:
+              Period: 300
+              Stat: Sum
+              Metric:
+                Namespace: AWS/Lambda
+                MetricName: Errors
+                Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-usage"}]
+          - !Ref AWS::NoValue
       EvaluationPeriods: 1
       ComparisonOperator: GreaterThanOrEqualToThreshold
       Threshold: 3
@@ -377,6 +392,18 @@ Resources:
                 Namespace: AWS/Lambda
                 MetricName: Throttles
                 Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-billing"}]
+          - !Ref AWS::NoValue
+        - !If
+          - HasUsage
+          - Id: usage
+            ReturnData: false
+            MetricStat:
+              Period: 300
+              Stat: Sum
+              Metric:
+                Namespace: AWS/Lambda
+                MetricName: Throttles
+                Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-usage"}]
           - !Ref AWS::NoValue
       EvaluationPeriods: 1
       ComparisonOperator: GreaterThanOrEqualToThreshold

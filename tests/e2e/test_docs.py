@@ -48,6 +48,12 @@ def test_the_billing_example_runs(stack, url, monkeypatch):
     )
 
 
+def test_the_usage_examples_run(stack, url, monkeypatch):
+    monkeypatch.setenv("ENTITLEMENTS_URL", url)
+    exec("\n".join(blocks("usage.md", "python")), {})
+    assert stack.usage("status", "org_42")["usage"]["seats"]["used"] == 1
+
+
 def test_the_commands_for_the_local_stack_run(folder):
     lines = (blocks("local.md", "sh")[0] + blocks("integrating.md", "sh")[0]).splitlines()
     with dev(folder) as running:

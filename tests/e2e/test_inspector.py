@@ -154,6 +154,12 @@ def test_it_shows_which_subscription_won(page):
     expect(entries.first).to_contain_text("team")
 
 
+def test_it_shows_who_is_over_a_limit(page, stack):
+    stack.usage("set_claims", ORG, name="seats", keys=["ann", "bob"])
+    expect(field(page, '"usage.seats"')).to_have_text("2 of 1 1 over")
+    expect(page.locator("nav")).to_contain_text("over limit")
+
+
 def test_it_follows_a_change_made_elsewhere(page, stack):
     stack.deliver(updated(sub(plan="team")))
     expect(page.locator(".changed[data-field=features]")).to_contain_text("sso")

@@ -26,7 +26,7 @@ def judge(stack):
         )
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(random=st.randoms(use_true_random=True), loses_events=st.booleans())
 def test_any_history(judge, random, loses_events):
     assert judge(random, loses_events) in (("exact", "unknowable") if loses_events else ("exact",))

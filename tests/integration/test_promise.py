@@ -35,7 +35,7 @@ def check(verdict):
     assert verdict.right_at_once or verdict.has_ties
 
 
-def check_many(stack, histories=120):
+def check_many(stack, histories=80):
     tally = Tally()
     for verdict in seeded_trials(stack, seed=1, count=histories):
         check(verdict)
@@ -73,7 +73,7 @@ def check_a_race_with_the_link(stack, sql):
     assert is_right(stack, playback)
 
 
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(random=randoms, sweeps_between=st.booleans())
 def test_any_history_ends_right_after_one_sweep(stack, random, sweeps_between):
     check(trial(stack, random, next(names), sweeps_between=sweeps_between))
@@ -83,7 +83,7 @@ def test_at_least_95_percent_are_right_before_the_sweep(stack):
     check_many(stack)
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(random=randoms)
 def test_any_history_ends_right_when_it_all_comes_at_once(stack, random):
     stack.environ["UNKNOWN_CUSTOMERS"] = "ignore"

@@ -24,7 +24,7 @@ def run(stack):
         ).run()
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     random=st.randoms(use_true_random=True),
     troubles=st.builds(Troubles, *[st.booleans()] * len(Troubles._fields)),

@@ -9,7 +9,7 @@ from tests.support.command import ROOT
 from tests.support.template import template
 
 NO_VALUE = object()
-OPTIONAL = ("billing",)
+OPTIONAL = ("billing", "usage")
 ALL_ON = {name.title(): "true" for name in OPTIONAL}  # the parameters that add those functions
 EXISTING = {
     "DatabaseHost": "db.example.com",

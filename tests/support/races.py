@@ -7,6 +7,10 @@ from contextlib import contextmanager
 BLOCKED = """
 SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'
 """
+KILL_OTHERS = """
+SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity
+WHERE datname = current_database() AND usename = current_user AND pid <> pg_backend_pid()
+"""
 
 
 def eventually(condition, seconds=30):
@@ -24,7 +28,7 @@ def gate(sql, table):
         CREATE OR REPLACE FUNCTION wait_at_gate() RETURNS trigger
         LANGUAGE plpgsql SET lock_timeout = 0 AS $$
         BEGIN PERFORM pg_advisory_xact_lock_shared(7); RETURN NULL; END $$;
-        CREATE TRIGGER gate AFTER INSERT OR UPDATE ON {table}
+        CREATE OR REPLACE TRIGGER gate AFTER INSERT OR UPDATE ON {table}
         FOR EACH ROW EXECUTE FUNCTION wait_at_gate();
         SELECT pg_advisory_lock(7);
     """)

@@ -1,11 +1,13 @@
 """The CloudFormation templates as data. `!Ref x` reads as `{"Ref": "x"}`."""
 
+from functools import cache
+
 import yaml
 
 from tests.support.command import ROOT
 
 
-class _Loader(yaml.SafeLoader):
+class _Loader(yaml.CSafeLoader):
     pass
 
 
@@ -18,6 +20,7 @@ def _intrinsic(loader, name, node):
 _Loader.add_multi_constructor("!", _intrinsic)
 
 
+@cache
 def template(path="template.yaml"):
     return yaml.load((ROOT / path).read_text(), _Loader)
 

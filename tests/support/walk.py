@@ -88,4 +88,11 @@ def walk_the_optional_parts(stack):
     page = stack.billing("checkout", "buyer", **order)
     buyer.pay(stack.stripe, page["url"].rpartition("/")[2])
     assert stack.billing("sync", "buyer")["status"] == "trialing"
+    assert stack.usage("set_claims", "buyer", name="seats", keys=["a", "b"])["used"] == 2
+    assert stack.admin("usage")["over_limit"].keys() == {"buyer"}
+    assert stack.usage("release", "buyer", name="seats", key="b")["used"] == 1
+    assert stack.usage("claim", "buyer", name="projects", key="p")["allowed"]
+    assert stack.usage("consume", "buyer", name="api_calls", key="k")["used"] == 1
+    assert stack.usage("refund", "buyer", name="api_calls", key="k")["used"] == 0
+    assert stack.usage("status", "buyer") == stack.admin("usage", organization_id="buyer")
     assert stack.admin("remove", organization_id="buyer")

@@ -2,10 +2,11 @@
 
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from flask import Flask
 from werkzeug.serving import WSGIRequestHandler, make_server
 
 from entitlements_tools.errors import ToolError
@@ -35,8 +36,20 @@ def listen(port: int) -> socket.socket:
         ) from None
 
 
+def lazily(make: Callable[[], WSGIApplication]) -> WSGIApplication:
+    """An application that is made for its first request. Many stacks never call the simulator."""
+    made, lock = cache(make), threading.Lock()
+
+    def app(environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        with lock:
+            inner = made()
+        return inner(environ, start)
+
+    return app
+
+
 @contextmanager
-def serve(app: Flask, listener: socket.socket) -> Iterator[str]:
+def serve(app: WSGIApplication, listener: socket.socket) -> Iterator[str]:
     """Yields the base URL, and closes `listener` at the end."""
     with listener:
         port = listener.getsockname()[1]

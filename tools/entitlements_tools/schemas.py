@@ -13,6 +13,7 @@ from entitlements.core.admin_requests import AdminRequest
 from entitlements.core.answers import Answer, BatchAnswer, CatalogAnswer, EntitlementChanged
 from entitlements.core.read_request import READ_CATALOG, READ_MANY, READ_ONE
 from entitlements.core.requests import Registration
+from entitlements.usage.messages import UsageRequest
 
 
 def schema_files() -> dict[str, str]:
@@ -23,6 +24,7 @@ def schema_files() -> dict[str, str]:
         "register-request": Registration.model_json_schema(),
         "admin-request": TypeAdapter(AdminRequest).json_schema(),
         "billing-request": TypeAdapter(BillingRequest).json_schema(),
+        "usage-request": TypeAdapter(UsageRequest).json_schema(),
         "answer": Answer.model_json_schema(mode="serialization"),
         "batch-answer": BatchAnswer.model_json_schema(mode="serialization"),
         "catalog-answer": CatalogAnswer.model_json_schema(mode="serialization"),

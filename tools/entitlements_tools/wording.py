@@ -30,6 +30,12 @@ def terms(adjustment: dict[str, Any]) -> str:
     return f"{what} until {adjustment['expires_at'] or 'further notice'} ({adjustment['reason']})"
 
 
+def usage_note(usage: dict[str, Any]) -> str:
+    over = usage["used"] - usage["limit"]
+    notes = (over > 0 and f"{over} over", usage["resets_at"] and f"resets {usage['resets_at']}")
+    return ", ".join(filter(None, notes))
+
+
 def words(value: Any) -> str:
     match value:
         case None | []:

@@ -4,14 +4,15 @@ import copy
 import itertools
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 import boto3
 from cachetools import LRUCache
 
-from entitlements.billing.messages import HostedPage, Interval, PageUrl
+from entitlements.billing.calls import BillingCalls
+from entitlements.billing.messages import PageUrl
 from entitlements.core.answers import (
     Answer,
     BatchAnswer,
@@ -31,6 +32,7 @@ from entitlements.errors import (
     EntitlementNotFound,
     EntitlementsError,
     InvalidRequest,
+    LimitReached,
     NotEntitled,
     ServiceUnavailable,
     StripeError,
@@ -38,6 +40,8 @@ from entitlements.errors import (
     UnknownFeature,
 )
 from entitlements.invocation import Functions
+from entitlements.usage.calls import UsageCalls
+from entitlements.usage.messages import Decision, Usage
 
 __all__ = [
     "UNLIMITED",
@@ -46,11 +50,13 @@ __all__ = [
     "CatalogAnswer",
     "ConfigurationError",
     "CustomerConflict",
+    "Decision",
     "EntitlementChanged",
     "EntitlementNotFound",
     "EntitlementsClient",
     "EntitlementsError",
     "InvalidRequest",
+    "LimitReached",
     "NotEntitled",
     "Offer",
     "PageUrl",
@@ -59,6 +65,7 @@ __all__ = [
     "StripeError",
     "StripeUnavailable",
     "UnknownFeature",
+    "Usage",
 ]
 
 
@@ -76,7 +83,7 @@ class _Cached(NamedTuple):
     answer: Answer | None  # None keeps an answer that is still on its way from being cached
 
 
-class EntitlementsClient:
+class EntitlementsClient(BillingCalls, UsageCalls):
     """Thread-safe; make one and keep it. When there is no answer it raises, and never denies."""
 
     def __init__(
@@ -160,43 +167,6 @@ class EntitlementsClient:
         """Idempotent. Raises CustomerConflict if the link contradicts one that exists."""
         request = {"organization_id": organization_id, "stripe_customer_id": stripe_customer_id}
         return self._change("register", request | {"replace": replace})
-
-    def checkout(
-        self,
-        organization_id: str,
-        plan: str,
-        *,
-        success_url: str,
-        cancel_url: str | None = None,
-        interval: Interval = "month",
-        quantity: int | None = None,
-        addons: Mapping[str, int] | None = None,
-        trial_days: int | None = None,
-        email: str | None = None,
-    ) -> PageUrl:
-        """The URL of Stripe's Checkout or, if the organization has a plan, of the portal."""
-        request = {
-            "action": "checkout",
-            "organization_id": organization_id,
-            "plan": plan,
-            "success_url": success_url,
-            "cancel_url": cancel_url,
-            "interval": interval,
-            "quantity": quantity,
-            "addons": addons or {},
-            "trial_days": trial_days,
-            "email": email,
-        }
-        return PageUrl.of(self._call("billing", request, HostedPage))
-
-    def portal(self, organization_id: str, return_url: str) -> PageUrl:
-        """The URL of Stripe's portal: invoices, the card, changing and cancelling the plan."""
-        request = {"action": "portal", "organization_id": organization_id, "return_url": return_url}
-        return PageUrl.of(self._call("billing", request, HostedPage))
-
-    def sync(self, organization_id: str) -> Answer:
-        """Ask Stripe now. For the page that the browser returns to, often before the webhook."""
-        return self._change("billing", {"action": "sync", "organization_id": organization_id})
 
     def invalidate(self, organization_id: str) -> None:
         """Forget the cached answer: after a checkout, or on an `entitlement.changed` event."""

@@ -48,6 +48,16 @@ class NotEntitled(EntitlementsError):
         self.plans, self.addons = list(plans), list(addons)
 
 
+class LimitReached(EntitlementsError):
+    """From the client's `claiming`, which cannot return a refusal."""
+
+    code = "limit_reached"
+
+    def __init__(self, message: str, used: int = 0, limit: int = 0) -> None:
+        super().__init__(message)
+        self.used, self.limit = used, limit
+
+
 class CustomerConflict(EntitlementsError):
     code = "customer_conflict"
 

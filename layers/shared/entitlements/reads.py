@@ -6,7 +6,7 @@ from typing import Any
 
 from entitlements.core.access import Status, paid_by
 from entitlements.core.catalog import Catalog
-from entitlements.core.resolution import Adjustment, Purchase, resolve
+from entitlements.core.resolution import Adjustment, Paid, Purchase, resolve
 from entitlements.errors import EntitlementNotFound
 from entitlements.storage import answers
 from entitlements.storage.connection import Row
@@ -46,16 +46,21 @@ class Reader:
     def _remember(self, rows: list[Row]) -> None:
         now = time.time() if self._now is None else self._now
         for row in rows:
-            paid_for, adjustments = row.pop("paid_for"), row.pop("adjustments")
-            columns = row["plan"], row["status"], row["subscription_id"], row["seats"]
-            if paid_for is None and adjustments is None:
+            if row["paid_for"] is None and row["adjustments"] is None:
+                columns = row["plan"], row["status"], row["subscription_id"], row["seats"]
                 row |= _plain_answer(self._catalog, *columns)
             else:
-                purchases = None if paid_for is None else [Purchase(**each) for each in paid_for]
-                adjusted = [Adjustment(*each) for each in adjustments or ()]
-                row |= resolve(paid_by(*columns, purchases), adjusted, self._catalog, now)
+                row |= resolve(*inputs_of(row), self._catalog, now)
+            del row["paid_for"], row["adjustments"]
             row["plan"] = self._catalog.current_name(row["plan"])
             self._seen[row["organization_id"]] = row
+
+
+def inputs_of(row: Row) -> tuple[Paid, list[Adjustment]]:
+    """What `resolve` needs, from a row of the view entitlement_answers."""
+    purchases = row["paid_for"] and [Purchase(**each) for each in row["paid_for"]]
+    paid = paid_by(row["plan"], row["status"], row["subscription_id"], row["seats"], purchases)
+    return paid, [Adjustment(*each) for each in row["adjustments"] or ()]
 
 
 def _plain_answer(

@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 
 
 class Runtime:
-    def __init__(self, *, only_reads: bool = False) -> None:
+    def __init__(self, *, only_reads: bool = False, prepares_statements: bool = False) -> None:
+        """Either of the two allows prepared statements, for a function that seldom rolls back."""
         self.settings = Settings(os.environ)
-        self._prepares_statements = only_reads
+        self._prepares_statements = only_reads or prepares_statements
 
     def report(self, error: Exception, **fields: Any) -> None:
         from entitlements.telemetry import log_failure

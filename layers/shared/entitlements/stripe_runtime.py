@@ -8,9 +8,8 @@ from entitlements.stripe_access.api import StripeApi
 
 class StripeRuntime(Runtime):
     def __init__(self, *, patient: bool = False) -> None:
-        super().__init__()
+        super().__init__(prepares_statements=not patient)  # the webhook seldom needs a transaction
         self._patient = patient
-        self._prepares_statements = not patient  # the webhook, which seldom needs a transaction
 
     @cached_property
     def stripe(self) -> StripeApi:

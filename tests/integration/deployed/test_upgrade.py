@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.deployment import FUNCTIONS
+from tests.support.deployment import CORE
 from tests.support.released import released_stack
 from tests.support.stripe_events import CUSTOMER, ORG, SECRET, T0, outcomes, row, sub, updated
 
@@ -13,7 +13,7 @@ def released(released_tree, deployed, make_stack):
     deployed.overrides["STRIPE_API_BASE"] = local.environ["STRIPE_API_BASE"]
     deployed.store("StripeSigningSecret", SECRET)
     deployed.store("StripeApiKey", "rk_test_first")
-    environments = {name: deployed.environment(name) for name in (*FUNCTIONS, "migrate")}
+    environments = {name: deployed.environment(name) for name in (*CORE, "migrate")}
     for environment in environments.values():
         environment["EVENT_BUS_NAME"] = "default"
     with released_stack(released_tree, local.environ, environments) as stack:

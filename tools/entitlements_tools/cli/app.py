@@ -21,6 +21,7 @@ app.command(rich_help_panel="After a deploy")(connect.connect)
 for name, command in {
     "show": lookups.show,
     "explain": lookups.explain,
+    "usage": lookups.usage,
     "register": organizations.register,
     "import": organizations.import_file,
     "remove": organizations.remove,

@@ -131,7 +131,7 @@ def simulate(
 
 
 def _print_log(line: dict[str, Any]) -> None:
-    if line.get("action") in ("explain", "sweep") and line["level"] == "INFO":
+    if line.get("action") in ("explain", "usage", "sweep") and line["level"] == "INFO":
         return  # the inspector and the schedule ask all the time
     shown = ("event_type", "event_id", "organization_id", "error", "cause", "trace")
     details = " ".join(f"{name}={words(line[name])}" for name in shown if name in line)

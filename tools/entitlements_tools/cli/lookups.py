@@ -1,5 +1,9 @@
 """Commands that only look."""
 
+from typing import Annotated
+
+import typer
+
 from entitlements_tools.cli import views
 from entitlements_tools.cli.output import attention_if, say, show_json
 from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
@@ -22,6 +26,7 @@ def explain(target: Target, organization_id: Organization, as_json: AsJson = Fal
     say("")
     views.show_row(facts["entitlement"] | {"stripe_customer_id": facts["stripe_customer_id"]})
     views.show_sources(facts.get("sources", {}))
+    views.show_usage("Usage", {organization_id: facts.get("usage", {})})
     columns = ("id", "stripe_status", "plan", "addons", "unconfirmed", "won", "reason")
     views.show_records("Subscriptions", facts["subscriptions"], *columns)
     for each in facts["subscriptions"]:
@@ -30,6 +35,31 @@ def explain(target: Target, organization_id: Organization, as_json: AsJson = Fal
     views.show_adjustments([*facts["grants"], *facts.get("overrides", []), *facts.get("holds", [])])
     views.show_failures(facts["failed_events"])
     return views.show_audit(facts["audit"])
+
+
+@on_a_stack
+def usage(
+    target: Target,
+    organization_id: Annotated[
+        str | None, typer.Argument(metavar="[ORG]", help="Without it, all that are over a limit.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what is used of each limit."""
+    if organization_id is not None:
+        answer = target.admin("usage", organization_id=organization_id)
+        title, reports = "Usage", {organization_id: answer["usage"]}
+    else:
+        title, reports = "Over a limit", {}
+        for page in target.pages("usage"):
+            reports |= page["over_limit"]
+        answer = {"over_limit": reports}
+    if as_json:
+        show_json(answer)
+    elif reports:
+        views.show_usage(title, reports)
+    else:
+        say("No organization is over a limit.")
 
 
 @on_a_stack

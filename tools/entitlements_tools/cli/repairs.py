@@ -1,15 +1,12 @@
 """Commands that bring the database back in step."""
 
-from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
 
-from entitlements.errors import ServiceUnavailable
 from entitlements_tools.cli import views
 from entitlements_tools.cli.output import attention_if, progress, say, show_json, show_table
 from entitlements_tools.cli.target import AsJson, Target, on_a_stack
-from entitlements_tools.errors import ToolError
 from entitlements_tools.wording import words
 
 Json = dict[str, Any]
@@ -36,7 +33,7 @@ def reconcile(
     }
     with progress() as bar:
         task = bar.add_task("Subscriptions", total=None)
-        for part in _parts(target, "reconcile", cursor, arguments):
+        for part in target.pages("reconcile", cursor, **arguments):
             _add(total, part)
             bar.update(task, completed=total["checked"])
             if not as_json:  # printed as they come, so that a large account needs no memory
@@ -68,7 +65,7 @@ def replay(
     total: Json = {}
     with progress() as bar:
         task = bar.add_task("Events", total=None)
-        for part in _parts(target, "replay", None, {"event_id": event_id}):
+        for part in target.pages("replay", event_id=event_id):
             _add(total, part)
             bar.update(task, completed=len(total["succeeded"]) + len(total["failed"]))
     if as_json:
@@ -112,19 +109,6 @@ def migrate(target: Target, as_json: AsJson = False) -> None:
     """Apply pending migrations, and bring the database's plans in line with the catalog."""
     answer = target.admin("migrate")
     (show_json if as_json else views.show_row)(answer)
-
-
-def _parts(target: Target, action: str, cursor: str | None, arguments: Json) -> Iterator[Json]:
-    while True:
-        try:
-            part = target.admin(action, cursor=cursor, **arguments)
-        except ServiceUnavailable as error:
-            if cursor and action == "reconcile":
-                raise ToolError(f"{error} To go on from here, add --cursor {cursor}") from None
-            raise
-        yield part
-        if (cursor := part["cursor"]) is None:
-            return
 
 
 def _add(total: Json, part: Json) -> None:

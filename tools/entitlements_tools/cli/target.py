@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import boto3
@@ -66,6 +66,19 @@ class Target:
 
     def admin(self, action: str, **arguments: Any) -> Any:
         return self.call("admin", action=action, **arguments)
+
+    def pages(self, action: str, cursor: str | None = None, **arguments: Any) -> Iterator[Any]:
+        """Each answer of an admin action that gives a cursor while there is more."""
+        while True:
+            try:
+                page = self.admin(action, cursor=cursor, **arguments)
+            except ServiceUnavailable as error:
+                if cursor and action == "reconcile":
+                    raise ToolError(f"{error} To go on from here, add --cursor {cursor}") from None
+                raise
+            yield page
+            if (cursor := page["cursor"]) is None:
+                return
 
 
 def aws_session(profile: str | None, region: str | None) -> boto3.Session:

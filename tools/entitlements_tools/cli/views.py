@@ -5,7 +5,7 @@ from typing import Any
 from rich.table import Table
 
 from entitlements_tools.cli.output import console, say, show_table, text
-from entitlements_tools.wording import changes, terms, words
+from entitlements_tools.wording import changes, terms, usage_note, words
 
 Json = dict[str, Any]
 
@@ -50,3 +50,12 @@ def show_sources(sources: Json) -> None:
 def show_adjustments(adjustments: list[Json]) -> None:
     rows = ((terms(each), each["running"], each["actor"]) for each in adjustments)
     show_table("Grants, overrides and holds", ("what", "running", "actor"), rows)
+
+
+def show_usage(title: str, reports: dict[str, Json]) -> None:
+    rows = (
+        (organization_id, name, each["used"], each["limit"], usage_note(each))
+        for organization_id, report in reports.items()
+        for name, each in report.items()
+    )
+    show_table(title, ("organization", "name", "used", "limit", ""), rows)

@@ -10,7 +10,7 @@ from entitlements.errors import EntitlementsError
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local.director import MEANINGS, Director, Trigger
 from entitlements_tools.local.stack import Stack
-from entitlements_tools.wording import changes, terms, words
+from entitlements_tools.wording import changes, terms, usage_note, words
 
 MOST_LISTED = 100
 
@@ -32,12 +32,15 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
     page.add_app_template_filter(words)
     page.add_app_template_filter(changes)
     page.add_app_template_filter(terms)
+    page.add_app_template_filter(usage_note)
 
     def listing(search: str) -> dict[str, Any]:
         found = stack.query(_SEARCH, text=search.replace("\0", ""), limit=MOST_LISTED + 1)
         ids = [row["id"] for row in found[:MOST_LISTED]]
         rows = stack.functions["read"]({"organization_ids": ids})["entitlements"].values()
-        return {"organizations": rows, "more": len(found) > MOST_LISTED, "search": search}
+        over = stack.admin("usage")["over_limit"]
+        more = len(found) > MOST_LISTED
+        return {"organizations": rows, "over_limit": over, "more": more, "search": search}
 
     def view() -> dict[str, Any]:
         selected = request.args.get("org")

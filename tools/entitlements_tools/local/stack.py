@@ -18,7 +18,7 @@ from entitlements_tools.local.functions import LocalFunction
 from entitlements_tools.local.gateway import Reply, gateway_event, sign
 from entitlements_tools.local.logs import NO_METRICS, logs_to
 from entitlements_tools.local.postgres import THROWAWAY, embedded_postgres
-from entitlements_tools.loopback import free_port, listen, serve
+from entitlements_tools.loopback import free_port, lazily, listen, serve
 from entitlements_tools.simulator.account import (
     BILLING_KEY,
     READ_ONLY_KEY,
@@ -28,7 +28,7 @@ from entitlements_tools.simulator.account import (
 from entitlements_tools.simulator.api import stripe_api
 from entitlements_tools.simulator.objects import Json
 
-FUNCTIONS = ("webhook", "read", "register", "admin", "billing")
+FUNCTIONS = ("webhook", "read", "register", "admin", "billing", "usage")
 
 
 class Stack:
@@ -87,6 +87,10 @@ class Stack:
         request = {"action": action, "organization_id": organization_id}
         return self.functions["billing"](request | arguments)
 
+    def usage(self, action: str, organization_id: str, **arguments: Any) -> Any:
+        request = {"action": action, "organization_id": organization_id}
+        return self.functions["usage"](request | arguments)
+
     def stop(self) -> None:
         for function in self.functions.values():
             function.stop()
@@ -106,7 +110,7 @@ def local_stack(settings: Mapping[str, str], simulator_port: int = 0) -> Iterato
     with ExitStack() as cleanup:
         if "STRIPE_API_KEY" not in settings:
             listener = listen(free_port(simulator_port) if simulator_port else 0)
-            base = cleanup.enter_context(serve(stripe_api(stack.stripe), listener))
+            base = cleanup.enter_context(serve(lazily(lambda: stripe_api(stack.stripe)), listener))
             environ |= {"STRIPE_API_KEY": READ_ONLY_KEY, "STRIPE_API_BASE": base}
             environ["STRIPE_BILLING_KEY"] = BILLING_KEY
             stack.stripe.courier.deliver = stack.deliver

@@ -33,6 +33,12 @@ class Explain(ClosedModel):
     organization_id: Line
 
 
+class UsageReport(ClosedModel):
+    action: Literal["usage"]
+    organization_id: Line | None = Field(None, description="Without it, who is over a limit.")
+    cursor: Cursor | None = None
+
+
 class Remove(ClosedModel):
     action: Literal["remove"]
     organization_id: Line
@@ -151,6 +157,7 @@ AdminRequest = (
     | Doctor
     | Failures
     | Explain
+    | UsageReport
     | Remove
     | Dismiss
     | Grant

@@ -47,6 +47,7 @@ def compare(account: Account, subscription: Subscription, catalog: Catalog) -> D
             stored.unconfirmed
             or not stored.has_matches_of(fresh.record)
             or stored.subscription.content() != subscription.content()
+            or stored.subscription.billing_cycle_anchor != subscription.billing_cycle_anchor
         )
     return Drift(changes, row, bool(changes or row or unseen))
 

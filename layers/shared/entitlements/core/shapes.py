@@ -55,6 +55,7 @@ class Subscription(Model):
     cancel_at: Timestamp | None = None
     cancel_at_period_end: Flag = False
     pause_collection: PauseCollection | None = None
+    billing_cycle_anchor: Timestamp | None = None  # quotas refill from it
 
     @property
     def has_ended(self) -> bool:

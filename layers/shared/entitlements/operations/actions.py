@@ -14,6 +14,7 @@ from entitlements.operations.replay import dismiss, list_failures, replay
 from entitlements.operations.sweep import SWEEP_SECONDS, refresh_rows, sweep
 from entitlements.registration import register_many, remove
 from entitlements.stripe_runtime import StripeRuntime
+from entitlements.usage import upkeep
 
 
 def perform(
@@ -23,9 +24,7 @@ def perform(
     match request:
         case requests.Migrate():
             migrated = migrate(runtime)
-            refresh_rows(
-                runtime, budget.at_most(SWEEP_SECONDS), []
-            )  # the sweep does any that remain
+            refresh_rows(runtime, budget.at_most(SWEEP_SECONDS), [])  # the sweep does the rest
             return migrated
         case requests.Sweep():
             return sweep(runtime, budget)
@@ -35,7 +34,12 @@ def perform(
             return list_failures(runtime)
         case requests.Explain():
             return explain(runtime, request.organization_id)
+        case requests.UsageReport():
+            if request.organization_id:
+                return {"usage": upkeep.usage_of(runtime, request.organization_id)}
+            return upkeep.who_is_over(runtime, request.cursor)
         case requests.Remove():
+            upkeep.delete_keys(runtime.db, request.organization_id)
             forget = request.forget_subscriptions
             return remove(runtime, request.organization_id, forget_subscriptions=forget)
         case requests.Dismiss():

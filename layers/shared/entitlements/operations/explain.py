@@ -12,6 +12,7 @@ from entitlements.operations.adjusting import described
 from entitlements.reads import Reader
 from entitlements.runtime import Runtime
 from entitlements.storage import accounts, adjustments, failures, history, payments
+from entitlements.usage import upkeep
 
 AUDIT_TAIL = 20
 
@@ -42,10 +43,14 @@ def explain(runtime: Runtime, organization_id: str) -> dict[str, Any]:
         f" The first payment for {each['subscription_id']} failed ({each['event_id']})."
         for each in failed_payments
     )
+    usage = upkeep.reports(runtime, [organization_id]).get(organization_id, {})
+    if over := upkeep.over_limit(usage):
+        summary += f" It is over its limit of {' and '.join(over)}."
     return {
         "summary": summary,
         "entitlement": row,
         "sources": sources(force, catalog),
+        "usage": usage,
         "stripe_customer_id": customer_id,
         "subscriptions": subscriptions,
         "grants": of_kind("grant"),

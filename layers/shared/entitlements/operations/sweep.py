@@ -20,6 +20,7 @@ from entitlements.storage import (
     subscriptions,
 )
 from entitlements.stripe_runtime import StripeRuntime
+from entitlements.usage import upkeep
 
 SWEEP_SECONDS = 45  # done before the next one starts
 
@@ -48,6 +49,8 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
         failures.forget_processed(db)
         payments.forget_ended(db)
         pruned = retention.prune(db)
+        for_usage = budget.at_most(share)
+        upkeep.prune(db, lambda: for_usage.is_spent)
 
     unconfirmed, unconfirmed_age = subscriptions.unconfirmed_backlog(db)
     runtime.metrics.emit(

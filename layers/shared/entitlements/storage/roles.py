@@ -16,13 +16,29 @@ RIGHTS = {
     "read": ("to_read",),
     "register": ("to_read", "to_change_rows", "to_register"),
     "webhook": ("to_change_rows", "to_handle_events"),
-    "admin": ("to_read", "to_change_rows", "to_handle_events", "to_register", "to_operate"),
+    "admin": (
+        "to_read",
+        "to_change_rows",
+        "to_handle_events",
+        "to_register",
+        "to_operate",
+        "to_count_usage",
+    ),
     "billing": ("to_read", "to_change_rows", "to_handle_events", "to_register", "to_bill"),
+    "usage": ("to_read", "to_count_usage"),
     SQL_READER: ("to_query",),
 }
-_OPTIONAL = ("billing", SQL_READER)  # their roles are dropped when they are switched off
+_OPTIONAL = ("billing", "usage", SQL_READER)  # their roles are dropped when they are switched off
 # Where connections are limited, the roles share them in these proportions.
-_SHARES = {"read": 20, "webhook": 10, "register": 5, "admin": 3, "billing": 4, SQL_READER: 2}
+_SHARES = {
+    "read": 20,
+    "webhook": 10,
+    "register": 5,
+    "admin": 3,
+    "billing": 4,
+    "usage": 10,
+    SQL_READER: 2,
+}
 
 
 def provision(

@@ -111,3 +111,9 @@ GRANT SELECT, UPDATE ON last_reconcile TO {role};
 GRANT SELECT, INSERT, UPDATE, DELETE ON customer_attempts, sync_limits TO {role};
 GRANT SELECT ON subscription_revisions TO {role};
 GRANT EXECUTE ON FUNCTION has_had_a_trial TO {role};
+
+-- name: to_count_usage
+GRANT SELECT ON billing_anchors, quota_states TO {role};
+GRANT SELECT, INSERT, UPDATE ON claim_sets, quota_counters TO {role};
+GRANT SELECT, INSERT, UPDATE, DELETE ON claims, quota_keys TO {role};
+GRANT EXECUTE ON FUNCTION open_claim_set, claim, release_claim, set_claims, consume, refund TO {role};

@@ -1,0 +1,18 @@
+"""Optional: claims and quotas. A refusal is an answer. A failure raises, and is never a refusal."""
+
+import time
+from typing import Any
+
+from entitlements.runtime import Runtime
+from entitlements.usage.actions import perform
+from entitlements.usage.store import PostgresLedger
+
+runtime = Runtime(prepares_statements=True)
+
+
+def lambda_handler(event: Any, context: object) -> dict[str, Any]:
+    try:
+        return perform(PostgresLedger(runtime.db), runtime.catalog, event, time.time())
+    except Exception as error:
+        runtime.report(error)
+        raise

@@ -1,0 +1,1 @@
+"""Optional: enforces limits, with claims on things and quotas of units. Start at `actions`."""

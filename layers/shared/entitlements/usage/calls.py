@@ -1,0 +1,69 @@
+"""The client's methods for usage. None of their answers is cached."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Any
+
+from entitlements.calling import Caller
+from entitlements.errors import EntitlementsError, InvalidRequest, LimitReached
+from entitlements.usage.messages import Decision, Usage, UsageAnswer
+
+
+class UsageCalls(Caller):
+    def claim(
+        self, organization_id: str, name: str, key: str, expires_at: datetime | None = None
+    ) -> Decision:
+        """Take one of a limit, such as a seat, for `key`. A key that is held is always allowed."""
+        expiry = expires_at.isoformat() if isinstance(expires_at, datetime) else expires_at
+        return self._decide("claim", organization_id, name, key=key, expires_at=expiry)
+
+    @contextmanager
+    def claiming(
+        self, organization_id: str, name: str, key: str, expires_at: datetime | None = None
+    ) -> Iterator[Decision]:
+        """Claim, or raise LimitReached. If the block raises, a claim that was new is released."""
+        decision = self.claim(organization_id, name, key, expires_at)
+        if not decision:
+            used, limit = decision.used, decision.limit
+            message = f"Organization {organization_id!r} has used {used} of its {limit} {name}."
+            raise LimitReached(message, used, limit)
+        try:
+            yield decision
+        except BaseException as error:
+            try:
+                if decision.is_new:
+                    self.release(organization_id, name, key)
+            except EntitlementsError as failure:  # the caller's own error matters more
+                error.add_note(f"The claim on {name} could not be released: {failure}")
+            raise
+
+    def release(self, organization_id: str, name: str, key: str) -> Decision:
+        return self._decide("release", organization_id, name, key=key)
+
+    def set_claims(self, organization_id: str, name: str, keys: Iterable[str]) -> Decision:
+        """Make the claims exactly these keys, without expiry, even above the limit."""
+        if isinstance(keys, str):
+            raise InvalidRequest("keys: should be a list of strings")
+        return self._decide("set_claims", organization_id, name, keys=list(keys))
+
+    def consume(
+        self, organization_id: str, name: str, key: str | None = None, amount: int = 1
+    ) -> Decision:
+        """Spend all of `amount` or none. A key that was used before gets its first answer."""
+        key = str(uuid.uuid4()) if key is None else key  # made once, so our own retry repeats it
+        return self._decide("consume", organization_id, name, key=key, amount=amount)
+
+    def refund(self, organization_id: str, name: str, key: str) -> Decision:
+        """Give back what `key` consumed, once."""
+        return self._decide("refund", organization_id, name, key=key)
+
+    def status(self, organization_id: str) -> dict[str, Usage]:
+        """What is used of each limit."""
+        request = {"action": "status", "organization_id": organization_id}
+        return self._call("usage", request, UsageAnswer).usage
+
+    def _decide(self, action: str, organization_id: str, name: str, **more: Any) -> Decision:
+        request = {"action": action, "organization_id": organization_id, "name": name}
+        return self._call("usage", request | more, Decision)

@@ -1,0 +1,41 @@
+"""What the usage actions need from a store: Postgres, or the memory of the fake client."""
+
+from typing import NamedTuple, Protocol
+
+from entitlements.usage import messages
+from entitlements.usage.quotas import Spending
+from entitlements.usage.standing import Facts
+
+
+class Claimed(NamedTuple):
+    allowed: bool
+    used: int
+    is_new: bool
+
+
+class Consumed(NamedTuple):
+    """The first answer to a key."""
+
+    amount: int
+    allowed: bool
+    used: int
+    quota: int
+    resets_at: float
+
+
+class Ledger(Protocol):
+    def facts(self, organization_id: str, now: float, name: str | None = None) -> Facts:
+        """With a `name`, they may hold only that quota's counter, and no claims."""
+
+    def claim(self, request: messages.Claim, limit: int, now: float) -> Claimed: ...
+
+    def release(self, request: messages.Release, now: float) -> int:
+        """Returns the size of the set, as does `set_claims`."""
+
+    def set_claims(self, request: messages.SetClaims, now: float) -> int: ...
+
+    def consume(
+        self, request: messages.Consume, limit: int, spending: Spending, now: float
+    ) -> Consumed: ...
+
+    def refund(self, request: messages.Refund) -> None: ...

@@ -1,0 +1,79 @@
+"""What callers may ask of the usage function, and what it answers."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from entitlements.core.model import ClosedModel, Model, UtcTime
+from entitlements.core.requests import Line
+
+LARGEST_AMOUNT = 10**12
+MOST_KEYS_AT_ONCE = 100_000
+
+Amount = Annotated[int, Field(strict=True, ge=1, le=LARGEST_AMOUNT)]
+Keys = Annotated[list[Line], Field(strict=True, max_length=MOST_KEYS_AT_ONCE, fail_fast=True)]
+
+
+class _OfLimit(ClosedModel):
+    organization_id: Line
+    name: Line
+
+
+class Claim(_OfLimit):
+    action: Literal["claim"]
+    key: Line
+    expires_at: UtcTime | None = None
+
+
+class Release(_OfLimit):
+    action: Literal["release"]
+    key: Line
+
+
+class SetClaims(_OfLimit):
+    action: Literal["set_claims"]
+    keys: Keys
+
+
+class Consume(_OfLimit):
+    action: Literal["consume"]
+    key: Line
+    amount: Amount = 1
+
+
+class Refund(_OfLimit):
+    action: Literal["refund"]
+    key: Line
+
+
+class Status(ClosedModel):
+    action: Literal["status"]
+    organization_id: Line
+
+
+UsageRequest = Claim | Release | SetClaims | Consume | Refund | Status
+
+
+class Usage(Model):
+    """How much of one limit is taken."""
+
+    used: int
+    limit: int
+    remaining: int = Field(description="Never below 0, though `used` can be above `limit`.")
+    resets_at: UtcTime | None = Field(None, description="For a quota, when its period ends.")
+
+
+class Decision(Usage):
+    """A refusal is an answer with `allowed` false."""
+
+    allowed: bool
+    key: str | None = Field(None, description="The request's key.")
+    is_new: bool = Field(False, description="Whether this call has added a claim.")
+
+    def __bool__(self) -> bool:
+        """So that `if client.consume(...)` does what it says."""
+        return self.allowed
+
+
+class UsageAnswer(Model):
+    usage: dict[str, Usage] = Field(description="Each limit of the catalog.")

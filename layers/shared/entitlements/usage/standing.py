@@ -1,0 +1,62 @@
+"""What an organization may use and has used, as one query found it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from entitlements.core.catalog import FREE, Catalog
+from entitlements.core.resolution import Adjustment, Paid, iso, resolve
+from entitlements.usage.periods import Anchor
+from entitlements.usage.quotas import Counter, Spending, spending
+
+
+@dataclass(frozen=True)
+class Facts:
+    paid: Paid
+    adjustments: list[Adjustment]
+    anchors: Mapping[str, Anchor]  # by subscription id
+    counters: Mapping[str, Counter]  # by name, as are the numbers of claims
+    claims: Mapping[str, int]
+
+
+class Standing:
+    def __init__(self, facts: Facts, catalog: Catalog, now: float) -> None:
+        self._facts, self._catalog, self._now = facts, catalog, now
+        self._answer = resolve(facts.paid, facts.adjustments, catalog, now)
+
+    def limit(self, name: str) -> int:
+        """One that the plan leaves out is 0."""
+        limit: int = self._answer["limits"].get(name, 0)
+        return max(limit, 0)
+
+    def spending(self, name: str) -> Spending:
+        counter = self._facts.counters.get(name, Counter())
+        return spending(counter, self._catalog.quotas[name], self._anchor(), self._now)
+
+    def usage(self, name: str) -> dict[str, Any]:
+        if name not in self._catalog.quotas:
+            return usage(self._facts.claims.get(name, 0), self.limit(name))
+        current = self.spending(name)
+        used = current.used(self._facts.counters.get(name, Counter()))
+        return usage(used, self.limit(name), current.resets_at)
+
+    def all_usage(self) -> dict[str, dict[str, Any]]:
+        return {name: self.usage(name) for name in self._catalog.limits}
+
+    def _anchor(self) -> Anchor | None:
+        """That of the subscription which gives the plan. Of several, the row's comes first."""
+        catalog, paid, plan = self._catalog, self._facts.paid, self._answer["effective_plan"]
+        giving = [
+            each.subscription_id
+            for each in paid.purchases
+            if plan in map(catalog.current_name, each.plans)
+            and each.counts(catalog.access, self._now)
+        ]
+        if plan == FREE or not giving:
+            return None
+        return self._facts.anchors.get(paid.shown if paid.shown in giving else giving[0])
+
+
+def usage(used: int, limit: int, resets_at: float | None = None) -> dict[str, Any]:
+    remaining = max(limit - used, 0)
+    return {"used": used, "limit": limit, "remaining": remaining, "resets_at": iso(resets_at)}

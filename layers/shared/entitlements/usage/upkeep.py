@@ -1,0 +1,71 @@
+"""What the admin function does about usage: reports, pruning and removal."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from entitlements.core.cursors import from_cursor, to_cursor
+from entitlements.core.model import Model
+from entitlements.core.requests import Line
+from entitlements.runtime import Runtime
+from entitlements.storage.database import Database
+from entitlements.storage.queries import queries_beside
+from entitlements.usage.standing import Standing
+from entitlements.usage.store import PostgresLedger
+
+SQL = queries_beside(__file__)
+
+ORGANIZATIONS_PER_PAGE = 1000
+SETS_PER_STATEMENT = 100
+KEYS_PER_STATEMENT = 10_000
+
+Report = dict[str, dict[str, Any]]
+
+
+class _Place(Model):
+    after: Line
+
+
+def usage_of(runtime: Runtime, organization_id: str) -> Report:
+    now = time.time()
+    facts = PostgresLedger(runtime.db).facts(organization_id, now)
+    return Standing(facts, runtime.catalog, now).all_usage()
+
+
+def reports(runtime: Runtime, organization_ids: list[str]) -> dict[str, Report]:
+    """Only for those that have ever claimed or consumed anything."""
+    now = time.time()
+    found = PostgresLedger(runtime.db).facts_of_many(organization_ids, now)
+    return {
+        id: Standing(facts, runtime.catalog, now).all_usage()
+        for id, facts in found.items()
+        if facts.claims or facts.counters
+    }
+
+
+def over_limit(report: Report) -> Report:
+    return {name: each for name, each in report.items() if each["used"] > each["limit"]}
+
+
+def who_is_over(runtime: Runtime, cursor: str | None) -> dict[str, Any]:
+    after = from_cursor(_Place, cursor).after if cursor else ""
+    rows = runtime.db.read(SQL["users"], after=after, limit=ORGANIZATIONS_PER_PAGE)
+    ids = [row["organization_id"] for row in rows]
+    found = reports(runtime, ids)
+    return {
+        "over_limit": {id: over for id in ids if (over := over_limit(found.get(id, {})))},
+        "cursor": to_cursor(_Place(after=ids[-1])) if len(ids) == ORGANIZATIONS_PER_PAGE else None,
+    }
+
+
+def prune(db: Database, should_stop: Callable[[], bool]) -> None:
+    """Delete expired claims and old keys. A counter is reused, so old periods leave nothing."""
+    for query, batch in (("prune_claims", SETS_PER_STATEMENT), ("prune_keys", KEYS_PER_STATEMENT)):
+        while db.value(SQL[query], batch=batch) == batch and not should_stop():
+            pass
+
+
+def delete_keys(db: Database, organization_id: str) -> None:
+    """Ahead of `remove`, because there can be too many to go by cascade in one statement."""
+    while db.value(SQL["delete_keys"], id=organization_id, batch=KEYS_PER_STATEMENT):
+        pass

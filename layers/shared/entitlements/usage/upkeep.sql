@@ -1,0 +1,32 @@
+-- name: users
+(SELECT DISTINCT organization_id FROM {schema}.claim_sets WHERE organization_id > %(after)s
+ ORDER BY organization_id LIMIT %(limit)s)
+UNION
+(SELECT DISTINCT organization_id FROM {schema}.quota_counters WHERE organization_id > %(after)s
+ ORDER BY organization_id LIMIT %(limit)s)
+ORDER BY organization_id LIMIT %(limit)s
+
+-- name: prune_claims
+-- Opening a set deletes its expired claims. A set that is in use is left for the next sweep.
+SELECT count({schema}.open_claim_set(organization_id, name, now())) FROM (
+    SELECT organization_id, name FROM {schema}.claim_sets WHERE next_expiry <= now()
+    LIMIT %(batch)s FOR NO KEY UPDATE SKIP LOCKED
+) AS due
+
+-- name: prune_keys
+-- They outlast the longest period, so a key that can still be refunded is always there.
+WITH old AS (
+    DELETE FROM {schema}.quota_keys WHERE (counter_id, key) IN (
+        SELECT counter_id, key FROM {schema}.quota_keys WHERE created_at < now() - interval '35 days'
+        ORDER BY created_at LIMIT %(batch)s
+    ) RETURNING true
+) SELECT count(*) FROM old
+
+-- name: delete_keys
+WITH gone AS (
+    DELETE FROM {schema}.quota_keys WHERE (counter_id, key) IN (
+        SELECT counter_id, key FROM {schema}.quota_keys WHERE counter_id = ANY (ARRAY(
+            SELECT id FROM {schema}.quota_counters WHERE organization_id = %(id)s
+        )) LIMIT %(batch)s
+    ) RETURNING true
+) SELECT count(*) FROM gone
