@@ -7,13 +7,16 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 export UV_SYSTEM_CERTS ?= 1
 
-.PHONY: demo dev test lint check bench schemas release-check
+.PHONY: demo dev example test lint check bench schemas release-check
 
 demo: .venv/has-tools  ## Walk one organization from free to pro and back
 	@$(BIN)/entitlements demo
 
-dev: .venv/has-tools  ## Keep the local stack running
-	@$(BIN)/entitlements dev
+dev: .venv/has-tools  ## Keep the local stack running. PORT=5000 moves it
+	@$(BIN)/entitlements dev $(if $(PORT),--port $(PORT))
+
+example: .venv/has-everything  ## Run the example application, with a local stack of its own
+	@$(BIN)/python -m examples.fastapi_app.run $(or $(PORT),8000)
 
 test: .venv/has-everything
 	$(BIN)/pytest -n auto --maxprocesses 4
@@ -29,8 +32,8 @@ check: lint test
 bench: .venv/has-everything  ## Needs Linux, python3.13 and npm. PARTS="webhooks reads" runs some
 	$(BIN)/python -m tests.benchmarks $(PARTS)
 
-schemas: .venv/has-tools  ## Write docs/schemas from the models
-	$(BIN)/python -m entitlements_tools.schemas docs/schemas
+schemas: .venv/has-tools  ## Write docs/openapi.json and docs/schemas from the models
+	$(BIN)/python -m entitlements_tools.schemas docs
 
 release-check: .venv/has-everything  ## Needs python3.13, python3.11 and a Postgres with TLS
 	$(BIN)/pytest -m release -n 2 --dist loadfile

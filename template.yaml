@@ -104,6 +104,11 @@ Parameters:
     AllowedValues: ["false", "true"]
     Default: "false"
     Description: true adds the usage function, which enforces seats, counts and quotas.
+  Api:
+    Type: String
+    AllowedValues: ["false", "true"]
+    Default: "false"
+    Description: true adds an HTTP API with keys of its own, for callers without AWS credentials.
   SqlReader:
     Type: String
     AllowedValues: ["false", "true"]
@@ -156,6 +161,7 @@ Conditions:
   HasProxy: !And [!Condition OwnDatabase, !Not [!Equals [!Ref Size, small]]]
   HasBilling: !Equals [!Ref Billing, "true"]
   HasUsage: !Equals [!Ref Usage, "true"]
+  HasApi: !Equals [!Ref Api, "true"]
   HasSqlReader: !Equals [!Ref SqlReader, "true"]
   ReservesReads: !Not [!Equals [!Ref ReadConcurrency, "0"]]
   Publishes: !Not [!Equals [!Ref EventBusName, ""]]
@@ -189,7 +195,7 @@ Globals:
         DATABASE_URL: ""
 
 Resources:
-  # ---- The one public route ------------------------------------------------------------------
+  # ---- Stripe's way in -------------------------------------------------------------------------
 
   WebhookApi:
     Type: AWS::Serverless::HttpApi
@@ -344,7 +350,7 @@ Resources:
       Release: !Ref SharedLayer
       Database: !GetAtt Database.Outputs.Host
       Instance: !GetAtt Database.Outputs.InstanceId
-      Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader} ${Billing} ${Usage}
+      Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader} ${Billing} ${Usage} ${Api}
       HasProxy: !If [HasProxy, "true", "false"]
 
   # The database is made without deletion protection, so that a failed first deploy can remove it.
@@ -369,6 +375,9 @@ Resources:
       After: # DependsOn cannot name what may not exist
         - !If [HasBilling, !Ref BillingCallerPolicy, ""]
         - !If [HasUsage, !Ref UsageCallerPolicy, ""]
+        - !If [HasApi, !Ref CallersApi.Stage, ""]
+        - !If [HasApi, !Ref ApiFunctionAnswerPermission, ""]
+        - !If [HasApi, !Ref ApiFunctionOtherPermission, ""]
 
   # With per-function logins, this is the only holder of the owner's, so that no function which
   # takes traffic can touch the schema or the audit log.
@@ -387,6 +396,7 @@ Resources:
           ADMIN_LOGIN_ARN: !GetAtt Database.Outputs.AdminLogin
           BILLING_LOGIN_ARN: !If [HasBilling, !GetAtt Database.Outputs.BillingLogin, ""]
           USAGE_LOGIN_ARN: !If [HasUsage, !GetAtt Database.Outputs.UsageLogin, ""]
+          API_LOGIN_ARN: !If [HasApi, !GetAtt Database.Outputs.ApiLogin, ""]
           SQL_LOGIN_ARN: !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, ""]
           DATABASE_CONNECTIONS: !If [Small, "64", ""] # a db.t4g.micro holds about 80
           OWNING_STACK: !If [OwnDatabase, "", !Sub "${AWS::AccountId}/${AWS::Region}/${AWS::StackName}"]
@@ -402,6 +412,7 @@ Resources:
                 - !GetAtt Database.Outputs.AdminLogin
                 - !If [HasBilling, !GetAtt Database.Outputs.BillingLogin, !Ref AWS::NoValue]
                 - !If [HasUsage, !GetAtt Database.Outputs.UsageLogin, !Ref AWS::NoValue]
+                - !If [HasApi, !GetAtt Database.Outputs.ApiLogin, !Ref AWS::NoValue]
                 - !If [HasSqlReader, !GetAtt Database.Outputs.SqlLogin, !Ref AWS::NoValue]
             - Effect: Allow # to tell a rollback from an update
               Action: cloudformation:DescribeStacks
@@ -523,6 +534,63 @@ Resources:
             Action: lambda:InvokeFunction
             Resource: !GetAtt UsageFunction.Arn
 
+  # ---- Optional: the HTTP API ------------------------------------------------------------------
+
+  # A gateway of its own, so that its callers cannot use up the webhook's throttle.
+  CallersApi:
+    Type: AWS::Serverless::HttpApi
+    Condition: HasApi
+    Properties:
+      DefaultRouteSettings:
+        ThrottlingRateLimit: !If [Small, 20, 200]
+        ThrottlingBurstLimit: !If [Small, 20, 200]
+      AccessLogSettings:
+        DestinationArn: !GetAtt AccessLogs.Arn
+        Format: >-
+          {"requestId":"$context.requestId","time":"$context.requestTime","route":"$context.routeKey","status":"$context.status","latency":"$context.responseLatency","error":"$context.integrationErrorMessage"}
+
+  ApiFunction:
+    Type: AWS::Serverless::Function
+    Condition: HasApi
+    DependsOn: Migrations
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-api
+      CodeUri: functions/api
+      Timeout: 29 # API Gateway gives up at 30
+      Environment:
+        Variables:
+          DATABASE_SECRET_ARN: !GetAtt Database.Outputs.ApiLogin
+          EVENT_BUS_NAME: !Ref EventBusName
+          API_SERVES_USAGE: !Ref Usage
+          BILLING_FUNCTION: !If [HasBilling, !Ref BillingFunction, ""]
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Action: secretsmanager:GetSecretValue
+              Resource: [!GetAtt Database.Outputs.ApiLogin]
+        - !If
+          - HasBilling
+          - Statement:
+              - Effect: Allow
+                Action: lambda:InvokeFunction
+                Resource: !GetAtt BillingFunction.Arn
+          - !Ref AWS::NoValue
+      Events:
+        Answer: # a route of its own, so that the function gets the id already decoded
+          Type: HttpApi
+          Properties:
+            ApiId: !Ref CallersApi
+            Method: GET
+            Path: /v1/organizations/{organization_id+}
+            PayloadFormatVersion: "2.0"
+        Other:
+          Type: HttpApi
+          Properties:
+            ApiId: !Ref CallersApi
+            Method: ANY
+            Path: /v1/{proxy+}
+            PayloadFormatVersion: "2.0"
+
   # ---- What it all stands on ---------------------------------------------------------------------
 
   Network:
@@ -547,6 +615,7 @@ Resources:
         Snapshot: !Ref DatabaseSnapshot
         Billing: !Ref Billing
         Usage: !Ref Usage
+        Api: !Ref Api
         SqlReader: !Ref SqlReader
         ExistingHost: !Ref DatabaseHost
         ExistingPort: !Ref DatabasePort
@@ -575,6 +644,7 @@ Resources:
         AlarmEmail: !Ref AlarmEmail
         Billing: !Ref Billing
         Usage: !Ref Usage
+        CallersApiId: !If [HasApi, !Ref CallersApi, none]
 
   FunctionLogs:
     Type: AWS::Logs::LogGroup
@@ -615,6 +685,10 @@ Outputs:
     Condition: HasUsage
     Description: Attach to the role of each service that enforces a limit.
     Value: !Ref UsageCallerPolicy
+  ApiUrl:
+    Condition: HasApi
+    Description: The address of the HTTP API.
+    Value: !Sub https://${CallersApi}.execute-api.${AWS::Region}.${AWS::URLSuffix}
   AlarmTopicArn:
     Description: Every alarm is sent here.
     Value: !GetAtt Monitoring.Outputs.TopicArn

@@ -20,6 +20,8 @@ Parameters:
     Type: String
   Usage:
     Type: String
+  Api:
+    Type: String
   SqlReader:
     Type: String
   ExistingHost:
@@ -52,6 +54,8 @@ Conditions:
   HasBillingLogin: !And [!Condition HasBilling, !Condition PerFunction]
   HasUsage: !Equals [!Ref Usage, "true"]
   HasUsageLogin: !And [!Condition HasUsage, !Condition PerFunction]
+  HasApi: !Equals [!Ref Api, "true"]
+  HasApiLogin: !And [!Condition HasApi, !Condition PerFunction]
   HasSqlReader: !Equals [!Ref SqlReader, "true"]
 
 Resources:
@@ -148,6 +152,13 @@ Resources:
             ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
           - !Ref AWS::NoValue
         - !If
+          - HasApiLogin
+          - SecretArn: !Ref ApiLogin
+            AuthScheme: SECRETS
+            IAMAuth: DISABLED
+            ClientPasswordAuthType: POSTGRES_SCRAM_SHA_256
+          - !Ref AWS::NoValue
+        - !If
           - HasSqlReader
           - SecretArn: !Ref SqlLogin
             AuthScheme: SECRETS
@@ -192,6 +203,7 @@ Resources:
                   - !Ref AdminLogin
                   - !If [HasBillingLogin, !Ref BillingLogin, !Ref AWS::NoValue]
                   - !If [HasUsageLogin, !Ref UsageLogin, !Ref AWS::NoValue]
+                  - !If [HasApiLogin, !Ref ApiLogin, !Ref AWS::NoValue]
                   - !If [HasSqlReader, !Ref SqlLogin, !Ref AWS::NoValue]
 
   # ---- The migrate function creates a database role for each of these.
@@ -253,6 +265,16 @@ Resources:
       Description: !Sub ${Service} database login of the usage function.
       GenerateSecretString:
         SecretStringTemplate: !Sub '{"username": "${UserPrefix}_usage${UserSuffix}"}'
+        GenerateStringKey: password
+        ExcludePunctuation: true
+
+  ApiLogin:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasApiLogin
+    Properties:
+      Description: !Sub ${Service} database login of the api function.
+      GenerateSecretString:
+        SecretStringTemplate: !Sub '{"username": "${UserPrefix}_api${UserSuffix}"}'
         GenerateStringKey: password
         ExcludePunctuation: true
 
@@ -382,6 +404,9 @@ Outputs:
   UsageLogin:
     Condition: HasUsage
     Value: !If [HasUsageLogin, !Ref UsageLogin, !Ref ExistingOwnerSecret]
+  ApiLogin:
+    Condition: HasApi
+    Value: !If [HasApiLogin, !Ref ApiLogin, !Ref ExistingOwnerSecret]
   SqlLogin:
     Condition: HasSqlReader
     Value: !Ref SqlLogin

@@ -17,8 +17,12 @@ Parameters:
     Type: String
   Usage:
     Type: String
+  CallersApiId:
+    Type: String
+    Description: none without the HTTP API.
 
 Conditions:
+  HasApi: !Not [!Equals [!Ref CallersApiId, none]]
   HasUsage: !Equals [!Ref Usage, "true"]
   HasBilling: !Equals [!Ref Billing, "true"]
   HasEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
@@ -45,6 +49,23 @@ Resources:
       Namespace: AWS/ApiGateway
       MetricName: 5xx
       Dimensions: [{Name: ApiId, Value: !Ref ApiId}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanOrEqualToThreshold
+      Threshold: 3
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Topic]
+
+  Api5xx:
+    Type: AWS::CloudWatch::Alarm
+    Condition: HasApi
+    Properties:
+      AlarmName: !Sub ${Service}-Api5xx
+      AlarmDescription: Callers of the HTTP API are getting no answer.
+      Namespace: AWS/ApiGateway
+      MetricName: 5xx
+      Dimensions: [{Name: ApiId, Value: !Ref CallersApiId}]
       Statistic: Sum
       Period: 300
       EvaluationPeriods: 1
@@ -331,6 +352,18 @@ Resources:
                 MetricName: Errors
                 Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-usage"}]
           - !Ref AWS::NoValue
+        - !If
+          - HasApi
+          - Id: api
+            ReturnData: false
+            MetricStat:
+              Period: 300
+              Stat: Sum
+              Metric:
+                Namespace: AWS/Lambda
+                MetricName: Errors
+                Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-api"}]
+          - !Ref AWS::NoValue
       EvaluationPeriods: 1
       ComparisonOperator: GreaterThanOrEqualToThreshold
       Threshold: 3
@@ -404,6 +437,18 @@ Resources:
                 Namespace: AWS/Lambda
                 MetricName: Throttles
                 Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-usage"}]
+          - !Ref AWS::NoValue
+        - !If
+          - HasApi
+          - Id: api
+            ReturnData: false
+            MetricStat:
+              Period: 300
+              Stat: Sum
+              Metric:
+                Namespace: AWS/Lambda
+                MetricName: Throttles
+                Dimensions: [{Name: FunctionName, Value: !Sub "${Service}-api"}]
           - !Ref AWS::NoValue
       EvaluationPeriods: 1
       ComparisonOperator: GreaterThanOrEqualToThreshold

@@ -19,13 +19,19 @@ COMMENT ON COLUMN claim_sets.size IS 'Its rows in claims, so that a claim need n
 COMMENT ON COLUMN claim_sets.next_expiry IS 'None of its claims expires before this time.';
 
 CREATE TABLE claims (
-    set_id     bigint NOT NULL REFERENCES claim_sets ON DELETE CASCADE,
-    key        text COLLATE "C" NOT NULL,
-    expires_at timestamptz,
+    set_id         bigint NOT NULL REFERENCES claim_sets ON DELETE CASCADE,
+    key            text COLLATE "C" NOT NULL,
+    expires_at     timestamptz,
+    attempt        text,
+    earlier_expiry timestamptz DEFAULT '-infinity',
 
     PRIMARY KEY (set_id, key)
 );
 CREATE INDEX claims_by_expiry ON claims (set_id, expires_at) WHERE expires_at IS NOT NULL;
+COMMENT ON COLUMN claims.attempt IS
+    'The id that the last call to claim this key gave itself. Only that call can be undone.';
+COMMENT ON COLUMN claims.earlier_expiry IS
+    'What undoing that call sets expires_at to. It is -infinity if the key was not held before.';
 
 -- Locks the set, creating it if need be, and deletes its claims that have expired.
 CREATE FUNCTION open_claim_set(p_organization_id text, p_name text, p_now timestamptz)
@@ -59,39 +65,49 @@ END $$;
 -- make a member's claim expire.
 CREATE FUNCTION claim(
     p_organization_id text, p_name text, p_key text, p_expires_at timestamptz, p_limit bigint,
-    p_now timestamptz, OUT allowed boolean, OUT used integer, OUT is_new boolean
+    p_attempt text, p_now timestamptz, OUT allowed boolean, OUT used integer
 ) LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     locked constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
 BEGIN
-    is_new := false;
     IF locked.size < p_limit THEN
-        INSERT INTO claims VALUES (locked.id, p_key, p_expires_at) ON CONFLICT DO NOTHING;
-        is_new := FOUND;
+        INSERT INTO claims VALUES (locked.id, p_key, p_expires_at, p_attempt) ON CONFLICT DO NOTHING;
+        IF FOUND THEN
+            UPDATE claim_sets SET size = size + 1, next_expiry = least(next_expiry, p_expires_at)
+            WHERE id = locked.id;
+            allowed := true;
+            used := locked.size + 1;
+            RETURN;
+        END IF;
     END IF;
-    IF is_new THEN
-        UPDATE claim_sets SET size = size + 1, next_expiry = least(next_expiry, p_expires_at)
-        WHERE id = locked.id;
-    ELSE
-        UPDATE claims SET expires_at = p_expires_at
-        WHERE set_id = locked.id AND key = p_key AND expires_at < coalesce(p_expires_at, 'infinity');
-    END IF;
-    allowed := is_new OR EXISTS (SELECT FROM claims WHERE set_id = locked.id AND key = p_key);
-    used := locked.size + is_new::integer;
+    UPDATE claims SET
+        expires_at = CASE WHEN expires_at IS NULL OR expires_at >= p_expires_at
+                          THEN expires_at ELSE p_expires_at END,
+        earlier_expiry = CASE WHEN attempt = p_attempt THEN earlier_expiry ELSE expires_at END,
+        attempt = p_attempt
+    WHERE set_id = locked.id AND key = p_key;
+    allowed := FOUND;
+    used := locked.size;
 END $$;
 
--- Returns the size of the set.
-CREATE FUNCTION release_claim(p_organization_id text, p_name text, p_key text, p_now timestamptz)
-RETURNS integer LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+-- With an attempt, it only undoes that call, unless another has claimed the key since. Returns the
+-- size of the set.
+CREATE FUNCTION release_claim(
+    p_organization_id text, p_name text, p_key text, p_attempt text, p_now timestamptz
+) RETURNS integer LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     locked constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
 BEGIN
-    DELETE FROM claims WHERE set_id = locked.id AND key = p_key;
-    IF NOT FOUND THEN
-        RETURN locked.size;
-    END IF;
-    UPDATE claim_sets SET size = size - 1 WHERE id = locked.id;
-    RETURN locked.size - 1;
+    WITH ended AS (
+        UPDATE claims SET
+            expires_at = CASE WHEN p_attempt IS NULL THEN '-infinity' ELSE earlier_expiry END,
+            attempt = NULL
+        WHERE set_id = locked.id AND key = p_key AND (p_attempt IS NULL OR attempt = p_attempt)
+        RETURNING expires_at
+    )
+    UPDATE claim_sets SET next_expiry = least(next_expiry, expires_at) FROM ended WHERE id = locked.id;
+    -- Opening the set again deletes the claim, if it has now expired.
+    RETURN (open_claim_set(p_organization_id, p_name, p_now)).size;
 END $$;
 
 -- p_keys is a JSON array without repeats. Returns the size of the set.
@@ -116,7 +132,8 @@ BEGIN
     DELETE FROM claims
     WHERE set_id = locked.id AND key = ANY (ARRAY(SELECT key FROM differing WHERE NOT is_wanted));
 
-    UPDATE claims SET expires_at = NULL WHERE set_id = locked.id AND expires_at IS NOT NULL;
+    UPDATE claims SET expires_at = NULL, attempt = NULL
+    WHERE set_id = locked.id AND (expires_at IS NOT NULL OR attempt IS NOT NULL);
     UPDATE claim_sets SET size = wanted, next_expiry = NULL WHERE id = locked.id;
     RETURN wanted;
 END $$;
@@ -211,6 +228,7 @@ BEGIN
     IF counter.billing_run < p_billing_run THEN
         counter.billing_run := p_billing_run;
         counter.billing_used := 0;
+        counter.billing_ends_at := p_resets_at;
         counter.billing_is_paid := false;
     END IF;
     used_before := CASE WHEN p_is_billed THEN counter.billing_used ELSE counter.calendar_used END;
@@ -223,9 +241,9 @@ BEGIN
     IF NOT FOUND THEN
         SELECT * INTO answer FROM quota_keys WHERE counter_id = counter.id AND key = p_key;
     ELSIF fits THEN
-        IF p_is_billed AND p_now >= counter.billing_used_at THEN
-            counter.billing_used_at := p_now;
-            counter.billing_ends_at := p_resets_at;
+        IF p_is_billed THEN
+            counter.billing_used_at := greatest(counter.billing_used_at, p_now);
+            counter.billing_ends_at := greatest(counter.billing_ends_at, p_resets_at);
         END IF;
         UPDATE quota_counters SET
             calendar_used = counter.calendar_used + p_amount,

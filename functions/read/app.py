@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from entitlements.core.read_request import asks_for_catalog, parse_read_request
-from entitlements.reads import Reader
+from entitlements.reads import answer_read
 from entitlements.runtime import Runtime
 
 runtime = Runtime(only_reads=True)
@@ -11,11 +10,7 @@ runtime = Runtime(only_reads=True)
 
 def lambda_handler(event: Any, context: object) -> dict[str, Any]:
     try:
-        if asks_for_catalog(event):
-            return runtime.catalog.as_json()
-        asked = parse_read_request(event)
-        reader = Reader(runtime.db, runtime.catalog)
-        return reader.get_entitlement(asked) if isinstance(asked, str) else reader.get_many(asked)
+        return answer_read(runtime, event)
     except Exception as error:
         runtime.report(error)
         raise

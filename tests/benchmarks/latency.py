@@ -6,6 +6,7 @@ from functools import partial
 from itertools import count
 from random import Random
 
+from entitlements_tools.local.gateway import http_event
 from tests.benchmarks.arena import BLOCK, show, take_turns
 from tests.benchmarks.payloads import seats_of, update
 from tests.support.relay import relay_to
@@ -95,15 +96,25 @@ def reads(arena):
     def thousand():
         return {"organization_ids": [f"org_{n}" for n in random.sample(range(1, 100_001), 1000)]}
 
+    with arena.ours("admin", url) as admin:
+        key = admin.ask([{"action": "create_key", "name": "bench", "scopes": ["read"]}])["answer"][
+            "key"
+        ]
+
+    def over_http():
+        path = f"/v1/organizations/{one()['organization_id']}"
+        return http_event("GET", path, {"Authorization": f"Bearer {key}"})
+
     with (
         arena.apart(),
+        arena.ours("api", url) as api,
         arena.floor(url) as floor,
         arena.floor(url, tuned=True) as tuned,
         arena.ours("read", url) as read,
     ):
-        p50 = take_turns(
-            {"floor": (floor, one), "tuned floor": (tuned, one), OURS: (read, one)}, 200
-        )
+        turns = {"floor": (floor, one), "tuned floor": (tuned, one), OURS: (read, one)}
+        p50 = take_turns(turns | {"the api function": (api, over_http)}, 200)
+        assert api.ask([over_http()])["answer"]["statusCode"] == 200
         batch = take_turns({"single": (read, partial(one, 100_000)), "batch": (read, thousand)}, 20)
         assert read.ask([one()])["answer"]["plan"] == "pro"
         assert len(read.ask([thousand()])["answer"]["entitlements"]) == 1000

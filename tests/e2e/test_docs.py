@@ -54,6 +54,14 @@ def test_the_usage_examples_run(stack, url, monkeypatch):
     assert stack.usage("status", "org_42")["usage"]["seats"]["used"] == 1
 
 
+def test_the_http_and_testing_examples_run(stack, url, monkeypatch):
+    monkeypatch.setenv("API_URL", url)
+    monkeypatch.setenv("API_KEY", stack.admin("create_key", name="k", scopes=["register"])["key"])
+    exec(blocks("http-api.md", "python")[0], {})
+    exec(blocks("testing.md", "python")[0], example := {})
+    assert (stack.read("org_42")["plan"], example["client"].outage) == ("free", True)
+
+
 def test_the_commands_for_the_local_stack_run(folder):
     lines = (blocks("local.md", "sh")[0] + blocks("integrating.md", "sh")[0]).splitlines()
     with dev(folder) as running:

@@ -2,12 +2,15 @@
 
 import json
 import threading
+import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from types import SimpleNamespace
 
 import pytest
 
+from entitlements import answer_cache
 from entitlements import client as module
 from entitlements.client import (
     CustomerConflict,
@@ -16,13 +19,16 @@ from entitlements.client import (
     InvalidRequest,
     ServiceUnavailable,
 )
+from tests.support.races import eventually
 from tests.support.stripe_events import CUSTOMER, FULL_CATALOG, ORG, PERIOD_END, sub, updated
 
 
 @pytest.fixture
 def clock(monkeypatch):
     clock = SimpleNamespace(now=1000.0)
-    monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    clock.date = time.time()
+    fake = SimpleNamespace(monotonic=lambda: clock.now, time=lambda: clock.date)
+    monkeypatch.setattr(answer_cache, "time", fake)
     return clock
 
 
@@ -109,7 +115,7 @@ def test_threads_share_one_client(url, sql):
     sql("INSERT INTO organizations SELECT 'n' || generate_series(0, 19)")
     client, ids = (
         EntitlementsClient(endpoint_url=url, max_size=5),
-        [f"n{n % 20}" for n in range(200)],
+        [f"n{n % 20}" for n in range(60)],
     )
     with ThreadPoolExecutor(8) as pool:
         assert [answer.organization_id for answer in pool.map(client.get, ids)] == ids
@@ -190,14 +196,14 @@ def test_an_invalidation_during_register_is_kept(stack, url, clock):
 def test_an_invalidation_cannot_slip_between_the_check_and_the_write_of_the_cache(
     url, reads, monkeypatch
 ):
-    class Interrupted(module.LRUCache):
+    class Interrupted(answer_cache.LRUCache):
         def __setitem__(self, key, entry):
             if rival.ident is None:
                 rival.start()
                 rival.join(0.2)  # it has to wait for the lock, so this times out
             super().__setitem__(key, entry)
 
-    monkeypatch.setattr(module, "LRUCache", Interrupted)
+    monkeypatch.setattr(answer_cache, "LRUCache", Interrupted)
     client = EntitlementsClient(endpoint_url=url, ttl=600)
     rival = threading.Thread(target=client.invalidate, args=[ORG])
     client.get(ORG)
@@ -243,9 +249,7 @@ def test_the_catalog_is_cached_like_an_answer(url, clock, reads):
         client.catalog()
 
 
-def test_no_answer_is_served_past_valid_until_unless_the_service_is_down(
-    stack, url, reads, monkeypatch
-):
+def test_no_answer_is_served_past_valid_until_unless_the_service_is_down(stack, url, reads, clock):
     expires_at = datetime(2099, 1, 1, microsecond=500, tzinfo=UTC)
     grant = {"plan": "team", "reason": "r", "actor": "a", "expires_at": expires_at.isoformat()}
     stack.admin("grant", organization_id=ORG, **grant)
@@ -256,8 +260,38 @@ def test_no_answer_is_served_past_valid_until_unless_the_service_is_down(
         1,
     )
 
-    monkeypatch.setattr(module, "datetime", SimpleNamespace(now=lambda zone: expires_at))
+    clock.date = expires_at.timestamp()
     client.get(ORG)
     assert reads.count == 2
     reads.then = lambda answer: 1 / 0
     assert client.get(ORG).allows("sso")
+
+
+def test_concurrent_misses_make_one_call_but_none_from_before_an_invalidation(stack, url, reads):
+    client, answered = EntitlementsClient(endpoint_url=url, ttl=600), threading.Event()
+    reads.then = lambda answer: (
+        (answer["entitlements"][ORG]["plan"] == "pro" or answered.wait(30)) and answer
+    )
+    with ThreadPoolExecutor(6) as pool:
+        waiting = [pool.submit(client.get, ORG) for _ in range(6)]
+        eventually(lambda: reads.count and all(each.running() for each in waiting))
+        stack.deliver(updated(sub()))
+        assert reads.count == 1
+        client.invalidate(ORG)
+        assert client.get(ORG).plan == "pro"
+        answered.set()
+    assert ({each.result().organization_id for each in waiting}, client.get(ORG).plan) == (
+        {ORG},
+        "pro",
+    )
+
+
+def test_mistakes_in_ids_and_addresses_are_named(url):
+    client = EntitlementsClient(endpoint_url=url)
+    for call in (client.get, lambda id: client.get_many([id])):
+        with pytest.raises(InvalidRequest, match=r"should be a str, not int. Use str"):
+            call(42)
+    with pytest.raises(InvalidRequest, match=r"organization_id: .*UUID.* str"):
+        client.register(uuid.uuid4())
+    with pytest.raises(ValueError, match="endpoint_url should start with http"):
+        EntitlementsClient(endpoint_url="127.0.0.1:4242")

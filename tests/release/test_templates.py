@@ -21,7 +21,11 @@ RELEASED_PROFILES = {
     "prod": {"Size": "prod", "StripeLivemode": "true", "EventBusName": "b", "AlarmEmail": "a@b.c"},
     "given VPC": GIVEN_VPC | {"Architecture": "x86_64"},
 }
-STAND_INS = GIVEN_VPC | {"ApiId": "abc123", "DatabaseId": "db"}  # for ids that only AWS knows
+STAND_INS = GIVEN_VPC | {
+    "ApiId": "abc123",
+    "CallersApiId": "def456",
+    "DatabaseId": "db",
+}  # for ids that only AWS knows
 
 
 def translate(tree):

@@ -45,7 +45,7 @@ def test_the_client_alone_brings_neither_psycopg_nor_stripe(wheel, tmp_path):
     run(
         programs / "python",
         "-c",
-        "from entitlements.client import EntitlementsClient",
+        "from entitlements.testing import FakeClient; FakeClient().set_plan('acme', 'pro')",
         cwd=tmp_path,
     )
     installed = run(UV, "pip", "freeze", "--python", programs / "python")

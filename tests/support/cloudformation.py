@@ -9,8 +9,9 @@ from tests.support.command import ROOT
 from tests.support.template import template
 
 NO_VALUE = object()
-OPTIONAL = ("billing", "usage")
+OPTIONAL = ("billing", "usage", "api")
 ALL_ON = {name.title(): "true" for name in OPTIONAL}  # the parameters that add those functions
+MADE_BY_SAM = ("CallersApi.Stage", "ApiFunctionAnswerPermission", "ApiFunctionOtherPermission")
 EXISTING = {
     "DatabaseHost": "db.example.com",
     "DatabaseOwnerSecretArn": "arn:aws:secretsmanager:us-east-1:1:secret:owner-AbCdEf",
@@ -120,6 +121,8 @@ class Resolved:
     def _fn_Ref(self, name):
         if name in self._values:
             return self._values[name]
+        if name in MADE_BY_SAM and "Transform" in self._document:
+            return f"<{name}>"
         assert name in self._made("Resources"), f"{self._path}{name} is used but not made"
         return f"<{self._path}{name}>"
 

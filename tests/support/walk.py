@@ -1,5 +1,8 @@
 """A walk through every action, and another application's tables to run it beside."""
 
+import json
+
+from entitlements_tools.local.gateway import http_event
 from entitlements_tools.simulator import buyer, objects
 from tests.support.stripe_events import ORG, T0, checkout, deleted, outcomes, row, sub, updated
 
@@ -95,4 +98,17 @@ def walk_the_optional_parts(stack):
     assert stack.usage("consume", "buyer", name="api_calls", key="k")["used"] == 1
     assert stack.usage("refund", "buyer", name="api_calls", key="k")["used"] == 0
     assert stack.usage("status", "buyer") == stack.admin("usage", organization_id="buyer")
+    key = stack.admin("create_key", name="walk", scopes=["read", "register", "usage"])["key"]
+    for method, path, body in (
+        ("POST", "/v1/organizations", {"organization_id": "other", "stripe_customer_id": "cus_9"}),
+        ("GET", "/v1/organizations/buyer", {}),
+        (
+            "POST",
+            "/v1/usage/consume",
+            {"organization_id": "buyer", "name": "api_calls", "key": "h"},
+        ),
+    ):
+        event = http_event(method, path, {"Authorization": f"Bearer {key}"}, json.dumps(body))
+        assert stack.functions["api"](event)["statusCode"] == 200
+    assert stack.admin("revoke_key", name=stack.admin("keys")["keys"][0]["name"])
     assert stack.admin("remove", organization_id="buyer")

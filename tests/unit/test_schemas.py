@@ -6,7 +6,8 @@ from tests.support.schemas import FOLDER, validator
 
 
 def test_the_committed_schemas_are_the_models():
-    committed = {path.name: path.read_text() for path in FOLDER.iterdir()}
+    docs = FOLDER.parent
+    committed = {str(path.relative_to(docs)): path.read_text() for path in docs.rglob("*.json")}
     assert committed == schema_files(), "run `make schemas`"
 
 

@@ -12,14 +12,18 @@ from tests.support.template import resources, variables
 LAMBDAS = resources("Serverless::Function")
 
 
-def test_the_webhook_is_the_only_public_route():
+def test_the_webhook_and_the_optional_api_are_the_only_public_routes_and_share_no_throttle():
     routes = [
-        (name, event["Properties"]["Method"], event["Properties"]["Path"])
+        (name, event["Properties"]["ApiId"]["Ref"], event["Properties"]["Path"])
         for name, function in LAMBDAS.items()
         for event in function["Properties"].get("Events", {}).values()
         if event["Type"] != "Schedule"
     ]
-    assert routes == [("WebhookFunction", "POST", "/webhooks/stripe")]
+    assert routes == [
+        ("WebhookFunction", "WebhookApi", "/webhooks/stripe"),
+        ("ApiFunction", "CallersApi", "/v1/organizations/{organization_id+}"),
+        ("ApiFunction", "CallersApi", "/v1/{proxy+}"),
+    ]
 
 
 def test_new_code_waits_for_the_migrations():

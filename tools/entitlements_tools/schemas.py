@@ -1,4 +1,4 @@
-"""Writes the JSON Schemas in docs/schemas from the models: `make schemas`."""
+"""Writes docs/openapi.json and the JSON Schemas in docs/schemas from the models: `make schemas`."""
 
 import json
 import sys
@@ -14,6 +14,7 @@ from entitlements.core.answers import Answer, BatchAnswer, CatalogAnswer, Entitl
 from entitlements.core.read_request import READ_CATALOG, READ_MANY, READ_ONE
 from entitlements.core.requests import Registration
 from entitlements.usage.messages import UsageRequest
+from entitlements_tools.openapi import openapi
 
 
 def schema_files() -> dict[str, str]:
@@ -31,10 +32,9 @@ def schema_files() -> dict[str, str]:
         "entitlement-changed": EntitlementChanged.model_json_schema(mode="serialization"),
     }
     dialect = {"$schema": GenerateJsonSchema.schema_dialect}
-    return {
-        f"{name}.json": json.dumps(dialect | each, indent=2) + "\n"
-        for name, each in schemas.items()
-    }
+    files = {f"schemas/{name}.json": dialect | each for name, each in schemas.items()}
+    files["openapi.json"] = openapi()
+    return {path: json.dumps(each, indent=2) + "\n" for path, each in files.items()}
 
 
 if __name__ == "__main__":

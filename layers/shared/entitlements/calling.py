@@ -1,13 +1,20 @@
-"""The base of the client, which the optional parts add their methods to."""
+"""What the client's parts agree on: how a request travels, and how a method sends one."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol
 
 from entitlements.core.answers import Answer
 from entitlements.core.model import Shape
 
 
+class Transport(Protocol):
+    def call(self, function: str, request: dict[str, Any]) -> Any:
+        """The answer of one of the service's functions, as JSON data. A failure raises."""
+
+
 class Caller(ABC):
+    """The base of the client. Each optional part adds its methods in a subclass."""
+
     @abstractmethod
     def _call(self, function: str, request: dict[str, Any], shape: type[Shape]) -> Shape:
         """Send a request to one of the service's functions."""

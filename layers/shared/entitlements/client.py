@@ -1,18 +1,15 @@
 """For other services: `client.get(org).allows("sso")`. Needs neither psycopg nor stripe."""
 
-import copy
-import itertools
-import threading
-import time
 from collections.abc import Iterable
-from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import boto3
-from cachetools import LRUCache
 
+from entitlements.answer_cache import AnswerCache
+from entitlements.api.transport import Http
 from entitlements.billing.calls import BillingCalls
 from entitlements.billing.messages import PageUrl
+from entitlements.calling import Transport
 from entitlements.core.answers import (
     Answer,
     BatchAnswer,
@@ -69,20 +66,6 @@ __all__ = [
 ]
 
 
-# While an old answer can be served, a service that just failed is not waited for again so soon.
-_RETRY_AFTER_SECONDS = 5.0
-
-
-class _Moment(NamedTuple):
-    number: int  # puts moments in order, also where the clock has not moved between them
-    seconds: float
-
-
-class _Cached(NamedTuple):
-    asked_at: _Moment
-    answer: Answer | None  # None keeps an answer that is still on its way from being cached
-
-
 class EntitlementsClient(BillingCalls, UsageCalls):
     """Thread-safe; make one and keep it. When there is no answer it raises, and never denies."""
 
@@ -96,6 +79,7 @@ class EntitlementsClient(BillingCalls, UsageCalls):
         timeout: float = 3.0,
         session: boto3.Session | None = None,
         endpoint_url: str | None = None,
+        transport: Transport | None = None,
     ) -> None:
         """
         stack: the name of the deployed stack.
@@ -104,39 +88,53 @@ class EntitlementsClient(BillingCalls, UsageCalls):
         max_size: organizations in the cache; the least recently used go first.
         timeout: seconds for each of two attempts.
         endpoint_url: the address of `entitlements dev`, to use that instead of AWS.
+        transport: another way to the service than Lambda's Invoke API, as `over_http` gives.
         """
         if min(ttl, stale_for) < 0 or max_size < 1 or timeout <= 0:
             raise ValueError("ttl and stale_for must be 0 or more; max_size and timeout above 0")
-        self._ttl, self._stale_for = ttl, stale_for
-        self._functions = Functions(stack, timeout, session, endpoint_url)
-        self._cache: LRUCache[str, _Cached] = LRUCache(max_size)
-        self._lock = threading.Lock()
-        self._down_until = 0.0
-        self._numbers = itertools.count()
+        self._transport = transport or Functions(stack, timeout, session, endpoint_url)
+        self._cache = AnswerCache(ttl, stale_for, max_size)
         self._batch_size = MOST_AT_ONCE
-        self._catalog: tuple[float, CatalogAnswer] | None = None  # with when it was asked for
+
+    @staticmethod
+    def over_http(
+        url: str,
+        api_key: str,
+        *,
+        ttl: float = 10.0,
+        stale_for: float = 0.0,
+        max_size: int = 10_000,
+        timeout: float = 3.0,
+    ) -> "EntitlementsClient":
+        """The same client, through the stack's HTTP API. It needs no AWS credentials."""
+        http = Http(url, api_key, timeout)
+        return EntitlementsClient(
+            ttl=ttl, stale_for=stale_for, max_size=max_size, timeout=timeout, transport=http
+        )
 
     def get(self, organization_id: str) -> Answer:
         """Raises EntitlementNotFound for an organization that was never registered."""
-        found = self.get_many([organization_id]).entitlements
-        if organization_id not in found:
+        if not isinstance(organization_id, str):
+            raise _not_text("organization_id", organization_id)
+        answer = self._cache.fresh(organization_id)
+        if answer is None:
+            answer = self._cache.get_many([organization_id], self._read).get(organization_id)
+        if answer is None:
             raise EntitlementNotFound.of(organization_id)
-        return found[organization_id]
+        return self._handed_out(answer)
 
     def get_many(self, organization_ids: Iterable[str]) -> BatchAnswer:
         """One call for each thousand that are not in the cache, or more if answers are large."""
-        listed = list(organization_ids)
-        if isinstance(organization_ids, str) or not all(isinstance(id, str) for id in listed):
+        if isinstance(organization_ids, str):
             raise InvalidRequest("organization_ids: should be a list of strings")
+        listed = list(organization_ids)
+        for each in listed:
+            if not isinstance(each, str):
+                raise _not_text("organization_ids", each)
         wanted = list(dict.fromkeys(listed))
-        found = {
-            id: each for id, each in self._cached(wanted, self._ttl).items() if _is_valid(each)
-        }
-        needed = [id for id in wanted if id not in found]
-        for start in range(0, len(needed), MOST_AT_ONCE):
-            found |= self._fresh_or_stale(needed[start : start + MOST_AT_ONCE])
+        found = self._cache.get_many(wanted, self._read)
         return BatchAnswer(
-            entitlements={id: _own_copy(found[id]) for id in wanted if id in found},
+            entitlements={id: self._handed_out(found[id]) for id in wanted if id in found},
             missing=[id for id in wanted if id not in found],
         )
 
@@ -149,17 +147,8 @@ class EntitlementsClient(BillingCalls, UsageCalls):
 
     def catalog(self) -> CatalogAnswer:
         """The plans in order, the add-ons and the quotas. It is cached like an answer."""
-        now, cached = time.monotonic(), self._catalog
-        is_servable = cached is not None and now - cached[0] < self._ttl + self._stale_for
-        is_fresh = cached is not None and now - cached[0] < self._ttl
-        if cached is None or not (is_fresh or (is_servable and now < self._down_until)):
-            try:
-                cached = self._catalog = now, self._call("read", {"catalog": True}, CatalogAnswer)
-            except ServiceUnavailable:
-                self._down_until = time.monotonic() + _RETRY_AFTER_SECONDS
-                if cached is None or not is_servable:
-                    raise
-        return cached[1].model_copy(deep=True)
+        cached = self._cache.catalog(lambda: self._call("read", {"catalog": True}, CatalogAnswer))
+        return cached.model_copy(deep=True)
 
     def register(
         self, organization_id: str, stripe_customer_id: str | None = None, *, replace: bool = False
@@ -169,33 +158,8 @@ class EntitlementsClient(BillingCalls, UsageCalls):
         return self._change("register", request | {"replace": replace})
 
     def invalidate(self, organization_id: str) -> None:
-        """Forget the cached answer: after a checkout, or on an `entitlement.changed` event."""
-        self._remember({organization_id: None}, self._now())
-
-    def _change(self, function: str, request: dict[str, Any]) -> Answer:
-        asked_at = self._now()
-        answer = self._call(function, request, Answer)
-        with self._lock:
-            # After an invalidation or a read in the meantime, we cannot tell which is newer.
-            earlier = self._cache.get(answer.organization_id)
-            kept = answer if earlier is None or earlier.asked_at < asked_at else None
-            self._cache[answer.organization_id] = _Cached(self._now(), kept)
-        return _own_copy(answer)
-
-    def _fresh_or_stale(self, ids: list[str]) -> dict[str, Answer]:
-        asked_at = self._now()
-        if asked_at.seconds < self._down_until and (stale := self._stale(ids)):
-            return stale
-        try:
-            found = self._read(ids)
-        except ServiceUnavailable:
-            self._down_until = time.monotonic() + _RETRY_AFTER_SECONDS
-            if stale := self._stale(ids):
-                return stale
-            raise
-        self._down_until = 0.0
-        self._remember({id: found.get(id) for id in ids}, asked_at)
-        return found
+        """Forget the cached answer, for instance on an `entitlement.changed` event."""
+        self._cache.invalidate(organization_id)
 
     def _read(self, ids: list[str]) -> dict[str, Answer]:
         """Batches are halved until their answers fit Lambda's limit, and then stay that size."""
@@ -211,38 +175,30 @@ class EntitlementsClient(BillingCalls, UsageCalls):
                 ids = ids[len(batch) :]
         return found
 
-    def _stale(self, ids: list[str]) -> dict[str, Answer] | None:
-        """All or none: one that we could not ask about must not look like one that is missing."""
-        found = self._cached(ids, self._ttl + self._stale_for)
-        return found if len(found) == len(ids) else None
-
-    def _cached(self, ids: list[str], seconds: float) -> dict[str, Answer]:
-        since = time.monotonic() - seconds
-        with self._lock:
-            entries = [(id, self._cache.get(id)) for id in ids]
-        return {id: e.answer for id, e in entries if e and e.answer and e.asked_at.seconds > since}
-
-    def _remember(self, answers: dict[str, Answer | None], asked_at: _Moment) -> None:
-        with self._lock:
-            for id, answer in answers.items():
-                earlier = self._cache.get(id)
-                if earlier is None or earlier.asked_at < asked_at:  # answers can overtake
-                    self._cache[id] = _Cached(asked_at, answer)
-
-    def _now(self) -> _Moment:
-        return _Moment(next(self._numbers), time.monotonic())
+    def _change(self, function: str, request: dict[str, Any]) -> Answer:
+        asked_at = self._cache.now()
+        answer = self._call(function, request, Answer)
+        self._cache.put_changed(answer, asked_at)
+        return self._handed_out(answer)
 
     def _call(self, function: str, request: dict[str, Any], shape: type[Shape]) -> Shape:
-        answer = self._functions.call(function, request)
+        answer = self._transport.call(function, request)
         lead = f"The {function} function gave a malformed answer. "
         return validated(shape, answer, ServiceUnavailable, lead, "answer")
 
+    def _handed_out(self, answer: Answer) -> Answer:
+        """A copy, so that a caller who changes it affects neither the cache nor other threads."""
+        return answer.model_copy(
+            update={
+                "features": answer.features.copy(),
+                "limits": answer.limits.copy(),
+                "unlimited": answer.unlimited.copy(),
+                "addons": answer.addons.copy(),
+            }
+        )
 
-def _is_valid(answer: Answer) -> bool:
-    return answer.valid_until is None or datetime.now(UTC) < answer.valid_until
 
-
-def _own_copy(answer: Answer) -> Answer:
-    """A caller may change its lists and dicts, which must not reach the cache or other threads."""
-    mutable = {name: copy.copy(value) for name, value in answer if isinstance(value, list | dict)}
-    return answer.model_copy(update=mutable)
+def _not_text(name: str, value: object) -> InvalidRequest:
+    return InvalidRequest(
+        f"{name}: an id should be a str, not {type(value).__name__}. Use str(id)."
+    )

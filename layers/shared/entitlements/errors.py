@@ -62,6 +62,10 @@ class CustomerConflict(EntitlementsError):
     code = "customer_conflict"
 
 
+class NoSuchRoute(EntitlementsError):
+    code = "no_such_route"
+
+
 class InvalidSignature(EntitlementsError):
     code = "invalid_signature"
 
@@ -117,6 +121,18 @@ class SecretsUnavailable(ConfigurationError):
     is_transient = True
 
 
+class Unauthorized(ConfigurationError):
+    """The HTTP API got no valid key."""
+
+    code = "unauthorized"
+
+
+class Forbidden(ConfigurationError):
+    """The API key lacks a scope."""
+
+    code = "forbidden"
+
+
 class MigrationError(EntitlementsError):
     code = "migration_error"
 
@@ -158,3 +174,5 @@ class ServiceUnavailable(EntitlementsError):
 
 class AnswerTooLarge(ServiceUnavailable):
     """The answer was over Lambda's limit of 6 MB. A smaller batch will fit."""
+
+    code = "answer_too_large"

@@ -1,6 +1,8 @@
 """Calling one of the service's functions through Lambda's Invoke API."""
 
 import json
+import re
+import threading
 from functools import partial
 from typing import Any
 from urllib.parse import urlsplit
@@ -37,15 +39,37 @@ class Functions:
         self, stack: str, timeout: float, session: boto3.Session | None, endpoint_url: str | None
     ) -> None:
         self._stack = stack
-        # Both are made now, because a boto3 session must not be used by several threads.
-        connect = partial(lambda_client, attempts=2, session=session, endpoint_url=endpoint_url)
-        self._quick, self._patient = connect(timeout=timeout), connect(timeout=BILLING_SECONDS)
+        self._connect = partial(
+            lambda_client, attempts=2, session=session, endpoint_url=endpoint_url
+        )
+        self._quick, self._patient = self._connect(timeout=timeout), None
+        self._lock = threading.Lock()  # a boto3 session is for one thread at a time
 
     def call(self, function: str, request: dict[str, Any]) -> Any:
         name = f"{self._stack}-{function}"
-        if function == "billing":
-            return invoke(self._patient, name, request, STRIPES_ERRORS)
-        return invoke(self._quick, name, request)
+        if function != "billing":
+            return invoke(self._quick, name, request)
+        with self._lock:
+            self._patient = self._patient or self._connect(timeout=BILLING_SECONDS)
+        return invoke(self._patient, name, request, STRIPES_ERRORS)
+
+
+def check_url(name: str, url: str) -> None:
+    if not (isinstance(url, str) and re.match(r"https?://[^/\s]", url)):
+        raise ValueError(
+            f"{name} should start with http:// or https://, as in http://127.0.0.1:4242"
+        )
+
+
+def as_json(request: dict[str, Any]) -> bytes:
+    """A value that JSON cannot hold, such as a UUID, is refused by name."""
+    try:
+        return json.dumps(request, ensure_ascii=False).encode()
+    except UnicodeEncodeError:
+        raise errors.InvalidRequest("request: has text that is not valid Unicode") from None
+    except TypeError as error:
+        names = (name for name, value in request.items() if not isinstance(value, str | int | None))
+        raise errors.InvalidRequest(f"{next(names)}: {error}. Pass it as a str.") from None
 
 
 def lambda_client(
@@ -55,6 +79,8 @@ def lambda_client(
     session: boto3.Session | None = None,
     endpoint_url: str | None = None,
 ) -> Any:
+    if endpoint_url:
+        check_url("endpoint_url", endpoint_url)
     config = Config(
         connect_timeout=min(timeout, 2),
         read_timeout=timeout,
@@ -66,7 +92,7 @@ def lambda_client(
             session = boto3.Session("local", "local", region_name="us-east-1")
             config = config.merge(Config(proxies={}))
         session = session or boto3.Session()
-        return session.client("lambda", endpoint_url=endpoint_url, config=config)
+        return session.client("lambda", endpoint_url=endpoint_url or None, config=config)
     except BotoCoreError as error:
         raise errors.ConfigurationError(f"AWS is not set up: {error}") from error
 
@@ -77,14 +103,16 @@ def invoke(
     request: dict[str, Any],
     also_typed: _Errors = (),
 ) -> Any:
-    try:
-        payload = json.dumps(request)
-    except TypeError as error:
-        raise errors.InvalidRequest(f"request: {error}") from None
+    payload = as_json(request)
     try:
         response = client.invoke(FunctionName=function, Payload=payload)
         answer = json.loads(response["Payload"].read())
     except (BotoCoreError, ClientError, ValueError) as error:
+        if (
+            isinstance(error, ClientError)
+            and error.response["ResponseMetadata"]["HTTPStatusCode"] == 413
+        ):
+            raise errors.InvalidRequest("request: is over Lambda's limit of 6 MB") from None
         raise errors.ServiceUnavailable(f"Could not invoke {function}: {error}") from error
     if "FunctionError" not in response:
         return answer

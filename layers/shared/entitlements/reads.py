@@ -6,8 +6,10 @@ from typing import Any
 
 from entitlements.core.access import Status, paid_by
 from entitlements.core.catalog import Catalog
+from entitlements.core.read_request import asks_for_catalog, parse_read_request
 from entitlements.core.resolution import Adjustment, Paid, Purchase, resolve
 from entitlements.errors import EntitlementNotFound
+from entitlements.runtime import Runtime
 from entitlements.storage import answers
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
@@ -54,6 +56,14 @@ class Reader:
             del row["paid_for"], row["adjustments"]
             row["plan"] = self._catalog.current_name(row["plan"])
             self._seen[row["organization_id"]] = row
+
+
+def answer_read(runtime: Runtime, request: Any) -> Row:
+    """For one organization, a batch, or the catalog."""
+    if asks_for_catalog(request):
+        return runtime.catalog.as_json()
+    asked, reader = parse_read_request(request), Reader(runtime.db, runtime.catalog)
+    return reader.get_entitlement(asked) if isinstance(asked, str) else reader.get_many(asked)
 
 
 def inputs_of(row: Row) -> tuple[Paid, list[Adjustment]]:

@@ -4,10 +4,10 @@ import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from entitlements.core.catalog import Catalog, parse_catalog
-from entitlements.errors import ConfigurationError, EntitlementsError
+from entitlements.core.catalog import Catalog
+from entitlements.errors import EntitlementsError
 from entitlements.secrets import Secrets
-from entitlements.settings import Settings
+from entitlements.settings import Settings, read_catalog
 from entitlements.storage.database import Database
 
 # Telemetry is imported on first use: a read that succeeds has nothing to log.
@@ -46,8 +46,4 @@ class Runtime:
 
     @cached_property
     def catalog(self) -> Catalog:
-        path = self.settings.catalog_path
-        try:
-            return parse_catalog(path.read_bytes(), str(path))
-        except OSError as error:
-            raise ConfigurationError(f"{path}: {error.strerror}. Check CATALOG_PATH.") from None
+        return read_catalog(self.settings.catalog_path)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
+from entitlements.core.catalog import Catalog, parse_catalog
 from entitlements.errors import ConfigurationError
 
 
@@ -29,6 +30,10 @@ class Settings:
     @property
     def ignores_unknown_customers(self) -> bool:
         return self._one_of("UNKNOWN_CUSTOMERS", "fail", "ignore") == "ignore"
+
+    @property
+    def serves_usage(self) -> bool:
+        return self._one_of("API_SERVES_USAGE", "true", "false") != "false"
 
     @property
     def event_bus(self) -> str | None:
@@ -59,3 +64,16 @@ class Settings:
         if value is not None and value.lower() not in (first, second):
             raise ConfigurationError(f"{name} must be `{first}` or `{second}`.")
         return value and value.lower()
+
+
+def read_catalog(path: Path) -> Catalog:
+    try:
+        return parse_catalog(path.read_bytes(), str(path))
+    except OSError as error:
+        raise ConfigurationError(f"{path}: {error.strerror}. Check CATALOG_PATH.") from None
+
+
+def own_catalog_path(environ: Mapping[str, str]) -> Path:
+    """On a developer's machine: CATALOG_PATH, else ./catalog.toml, else the one in the package."""
+    settings, here = Settings(environ), Path("catalog.toml")
+    return here if here.exists() and not settings.get("CATALOG_PATH") else settings.catalog_path

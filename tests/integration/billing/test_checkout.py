@@ -242,3 +242,17 @@ def test_a_doctor_without_the_key_asks_the_billing_function(stack, make_stack, u
     for more, expected in (({}, []), ({"BILLING_FUNCTION": "mine-billing"}, ["ok"])):
         findings = make_stack(**own, **more).admin("doctor")["findings"]
         assert [each["status"] for each in findings if each["check"] == "billing"] == expected
+
+
+def test_an_organization_on_hold_is_sold_nothing(stack, order):
+    stack.admin("hold", organization_id=ORG, reason="chargeback", actor="risk")
+    with pytest.raises(InvalidRequest, match="on hold"):
+        order()
+
+
+def test_an_open_session_loses_its_trial_once_there_has_been_another(stack, order, submit):
+    first = order(trial_days=14)
+    stack.stripe.put(sub("canceled", customer=row(stack, "stripe_customer_id"), trial_end=T0), T0)
+    submit(order(trial_days=14))
+    assert (row(stack, "status"), submit(first).status_code) == ("active", 409)
+    assert submit(order("team")).headers["Location"] == "https://app.example/done?session="

@@ -47,6 +47,7 @@ def test_a_replaced_subscription_does_not_pass_through_free(stack, audit):
 
 
 def test_repeated_calls_are_answered_from_the_row(stack, order, submit, held, sql, monkeypatch):
+    monkeypatch.setattr(sync, "PAUSES_FOR_A_TOKEN", (0,))
     an_hour = sync.timedelta(hours=1)
     for name in ("PER_ORGANIZATION", "IN_ALL"):
         monkeypatch.setattr(sync, name, getattr(sync, name)._replace(refill=an_hour))
@@ -66,3 +67,13 @@ def test_repeated_calls_are_answered_from_the_row(stack, order, submit, held, sq
 
     others = [stack.register(f"o{n}", f"cus_{n}")["organization_id"] for n in range(12)]
     assert calls_to_stripe(*others) == sync.IN_ALL.size - 6
+
+
+def test_a_buyer_waits_for_the_shared_limit_and_an_unknown_price_holds_up_nothing(
+    stack, sql, metrics
+):
+    stack.register(ORG, "cus_1")
+    stack.stripe.put(sub(), T0)
+    stack.stripe.put(sub(id="sub_B", plan="gold", created=T0 + 1), T0)
+    sql("INSERT INTO sync_limits VALUES (NULL, now() + interval '2.7 seconds')")
+    assert (stack.billing("sync", ORG)["plan"], metrics()["UnknownPlan"]) == ("pro", 1)

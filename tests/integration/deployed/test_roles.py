@@ -13,7 +13,7 @@ def parameters():
 
 
 def test_each_function_does_all_its_work_as_its_own_role(stack, sql):
-    for name in ("webhook", "register", "admin", "billing"):
+    for name in ("webhook", "register", "admin", "billing", "api"):
         stack.environments[name]["EVENT_BUS_NAME"] = "default"
     stack.environments["admin"]["BILLING_FUNCTION"] = ""  # moto cannot run it
     walk_every_query(stack)

@@ -1,6 +1,7 @@
 """Seats and other things that exist, and what claims and quotas have in common."""
 
 import json
+from datetime import UTC, datetime
 
 import pytest
 from typer.testing import CliRunner
@@ -114,7 +115,7 @@ def test_a_call_takes_two_round_trips(stack, ask, database_url):
         stack.stop()
 
 
-def test_claiming_releases_only_what_it_took(url, status, sql):
+def test_claiming_releases_only_what_it_took(url, status, sql, ask, clock):
     client = EntitlementsClient(endpoint_url=url)
 
     def fail_to_insert(key, before=lambda: None):
@@ -126,6 +127,15 @@ def test_claiming_releases_only_what_it_took(url, status, sql):
         pass
     fail_to_insert("bob"), fail_to_insert("ann")
     assert status("seats") == 1
+    fail_to_insert("bob", lambda: client.claim(ORG, "seats", "bob"))  # a double click
+    assert (status("seats"), client.release(ORG, "seats", "bob").used) == (2, 1)
+    client.claim(ORG, "seats", "bob", datetime.fromtimestamp(clock.now + 60, UTC))
+    fail_to_insert("bob")  # he could not accept, so his invitation still expires
+    assert status("seats") == 2
+    clock.now += 60
+    for _ in range(2):  # as when the first answer was lost
+        ask("claim", "seats", key="bob", attempt="one")
+    assert ask("release", "seats", key="bob", attempt="one")["used"] == 1
     error = fail_to_insert("bob", lambda: sql("DROP FUNCTION release_claim"))
     assert "could not be released" in error.__notes__[0]
     with pytest.raises(LimitReached, match="2 of its 2 seats"), client.claiming(ORG, "seats", "cy"):

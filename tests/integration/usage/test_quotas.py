@@ -121,6 +121,20 @@ def test_paying_starts_a_fresh_period_and_nothing_else_does(stack, spend, clock,
     assert status("calls") == 0
 
 
+def test_a_customer_who_returns_late_in_the_period_does_not_wait_another_month(
+    stack, spend, clock, subscribe, status
+):
+    clock.set("2027-01-10")
+    first = subscribe(plan="team")
+    spend(500)
+    stack.deliver(deleted(first))
+    clock.set("2027-02-09")
+    subscribe(id="sub_B")
+    assert status("calls", "used", "resets_at") == (500, "2027-02-10T00:00:00Z")
+    clock.set("2027-02-10")
+    assert (spend(100)["resets_at"], spend(1)["allowed"]) == ("2027-03-09T00:00:00Z", False)
+
+
 @pytest.mark.parametrize("ends_early", [False, True])
 def test_the_first_payment_after_a_trial_refills_once(spend, clock, subscribe, status, ends_early):
     trial_end = clock.set("2027-01-10") + 14 * DAY

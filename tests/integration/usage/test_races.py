@@ -12,6 +12,7 @@ from itertools import count
 import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
+from hypothesis.errors import Flaky
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from entitlements.errors import DatabaseUnavailable
@@ -31,6 +32,7 @@ def check_against_a_model(stack, sql, clock):
             super().__init__()
             self.id = f"model_{next(_numbers)}"
             stack.register(self.id)
+            clock.set("2027-01-20")
             self.limits = {"seats": 2, "calls": 10}
             self.expiries = {}  # of each claim
             self.answers = {}  # the first for each key
@@ -128,7 +130,6 @@ def check_against_a_model(stack, sql, clock):
                 self.used(),
             )
 
-    clock.set("2027-01-20")
     quick = settings(max_examples=12, stateful_step_count=25, phases=[Phase.generate])
     run_state_machine_as_test(Usage, settings=settings(quick, report_multiple_bugs=False))
 
@@ -142,7 +143,8 @@ def test_that_fails_without_the_lock(stack, sql, clock, function):
     (found,) = sql("SELECT pg_get_functiondef(%s::regproc) AS text", function)
     assert "FOR NO KEY UPDATE" in found["text"]
     sql(found["text"].replace("FOR NO KEY UPDATE", ""))
-    with pytest.raises(AssertionError):
+    # Without the lock the outcome varies, so Hypothesis may fail to repeat the failure.
+    with pytest.raises((AssertionError, Flaky)):
         check_against_a_model(stack, sql, clock)
 
 

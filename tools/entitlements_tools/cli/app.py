@@ -2,7 +2,15 @@
 
 import typer
 
-from entitlements_tools.cli import adjustments, connect, local, lookups, organizations, repairs
+from entitlements_tools.cli import (
+    adjustments,
+    connect,
+    keys,
+    local,
+    lookups,
+    organizations,
+    repairs,
+)
 
 app = typer.Typer(
     help="Stripe's webhooks, turned into one entitlement row per organization.",
@@ -31,6 +39,9 @@ for name, command in {
     "clear-override": adjustments.clear_override,
     "hold": adjustments.hold,
     "unhold": adjustments.unhold,
+    "create-key": keys.create_key,
+    "revoke-key": keys.revoke_key,
+    "keys": keys.keys,
     "doctor": lookups.doctor,
     "failures": lookups.failures,
     "replay": repairs.replay,

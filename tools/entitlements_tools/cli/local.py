@@ -44,7 +44,7 @@ def dev(
     with (
         suppress(KeyboardInterrupt),
         logs_to(_print_log),
-        dev_stack(port) as (url, stack, own),
+        dev_stack(port) as (url, stack, own, api_key),
     ):
         for label, name, otherwise in (
             ("Database", "DATABASE_URL", f"{stack.environ['DATABASE_URL']} (in {STATE_FOLDER}/)"),
@@ -54,6 +54,8 @@ def dev(
             say(f"{label:<10} {f'your {name}' if name in own else otherwise}")
         say(f"Webhook    {url}/webhooks/stripe")
         say(f"Invoke     {url} (functions: {', '.join(stack.functions)})")
+        say(f"API key    {api_key}")
+        say(f"HTTP API   curl -H 'Authorization: Bearer {api_key}' {url}/v1/catalog")
         say(f"Inspector  {url}/", "bold")
         say("Ready. Try `entitlements trigger checkout acme`. Ctrl-C stops everything.")
         signal.pause()

@@ -79,7 +79,11 @@ def remove(
 ) -> None:
     """Delete an organization's row, adjustments and failed events. Audit rows stay."""
     if not yes:
-        typer.confirm(f"Remove {organization_id!r} and its data?", abort=True, err=True)
+        typer.confirm(
+            f"Remove {organization_id!r} and its data? This cancels nothing in Stripe.",
+            abort=True,
+            err=True,
+        )
     answer = target.admin(
         "remove", organization_id=organization_id, forget_subscriptions=forget_subscriptions or None
     )

@@ -11,6 +11,8 @@ from filelock import FileLock, Timeout
 
 from entitlements.errors import EntitlementsError
 from entitlements.handlers import HANDLERS
+from entitlements.settings import own_catalog_path
+from entitlements_tools.dev.local_key import local_key
 from entitlements_tools.dev.server import dev_app
 from entitlements_tools.dev.state import PORT_FILE, STATE_FOLDER
 from entitlements_tools.errors import ToolError
@@ -41,6 +43,7 @@ class Running(NamedTuple):
     url: str
     stack: Stack
     own: frozenset[str]  # the names of the settings that the user gave
+    api_key: str
 
 
 @contextmanager
@@ -48,6 +51,7 @@ def dev_stack(port: int) -> Iterator[Running]:
     """Postgres and the simulator take the next two ports when they are free."""
     settings = {name: os.environ[name] for name in USERS_SETTINGS if os.getenv(name, "").strip()}
     own = frozenset(settings)
+    settings["CATALOG_PATH"] = str(own_catalog_path(settings))
     if "STRIPE_BILLING_KEY" in own and "STRIPE_API_KEY" not in own:
         raise ToolError("STRIPE_BILLING_KEY needs STRIPE_API_KEY too. Unset it for the simulator.")
     with ExitStack() as cleanup:
@@ -71,7 +75,7 @@ def dev_stack(port: int) -> Iterator[Running]:
         cleanup.enter_context(_sweeping(stack))
         PORT_FILE.write_text(str(port))
         cleanup.callback(PORT_FILE.unlink, missing_ok=True)
-        yield Running(url, stack, own)
+        yield Running(url, stack, own, cleanup.enter_context(local_key(stack)))
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The routes of `entitlements dev`: the webhook, Lambda's Invoke, triggers and the inspector."""
+"""The routes of `entitlements dev`: webhook, HTTP API, Lambda's Invoke, triggers and inspector."""
 
 import json
 import re
@@ -18,6 +18,7 @@ from entitlements_tools.local.stack import FUNCTIONS, Stack
 # `read`, `mystack-read`, `ReadFunction`, or an ARN that ends in one of them.
 _FUNCTION = re.compile(rf"(?:.*[-:])?({'|'.join(FUNCTIONS)})(?:function)?", re.IGNORECASE)
 _LAMBDAS_LIMIT = 6 * 1024 * 1024  # for a request, and for an answer
+_METHODS = ["GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
 
 
@@ -35,6 +36,15 @@ def dev_app(stack: Stack, director: Director) -> Flask:
         reply = stack.post(request.get_data(), request.headers.get("Stripe-Signature"))
         director.deliveries.note(request.get_data(), reply)
         return reply.body, reply.status
+
+    @app.route("/v1/<path:rest>", methods=_METHODS, merge_slashes=False)
+    def api(rest: str) -> Response:
+        path = (
+            request.environ["RAW_URI"].partition("?")[0].encode("latin-1").decode(errors="replace")
+        )
+        event = gateway.http_event(request.method, path, dict(request.headers), request.get_data())
+        answer = stack.functions["api"](event)
+        return Response(answer["body"], answer["statusCode"], answer["headers"])
 
     @app.post("/2015-03-31/functions/<name>/invocations")
     def invoke(name: str) -> Response:
@@ -64,6 +74,8 @@ def dev_app(stack: Stack, director: Director) -> Flask:
 
 def _refuse_strangers() -> None:
     """Loopback alone does not keep out a web page that the developer has open."""
+    if request.path.startswith("/v1/"):
+        return  # it needs a key, and an application in a container knows us by another name
     host = request.headers.get("Host", "")
     if not _OWN_HOST.fullmatch(host):
         abort(403, "This server answers only as 127.0.0.1 or localhost.")
@@ -91,7 +103,8 @@ def _lambda_error(status: int, kind: str, message: str) -> Response:
 
 
 def _http_error(error: HTTPException) -> tuple[dict[str, Any], int]:
-    return {"message": error.description}, error.code or 500
+    code = error.name.lower().replace(" ", "_")
+    return {"error": code, "message": error.description}, error.code or 500
 
 
 def _refusal(error: Exception) -> tuple[dict[str, str], int]:

@@ -1,7 +1,8 @@
-"""A request to the webhook, as Stripe signs it and API Gateway hands it over."""
+"""Requests as API Gateway hands them over, and as Stripe signs them."""
 
 import base64
 import json
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from stripe import WebhookSignature
@@ -28,15 +29,23 @@ def sign(body: str, secret: str, at: int | None = None) -> str:
 
 
 def gateway_event(body: str | bytes, signature: str | None) -> dict[str, Any]:
-    """HTTP API payload 2.0. Bytes travel as base64."""
+    """A request to the webhook."""
     headers = {"content-type": "application/json; charset=utf-8"}
+    headers |= {} if signature is None else {"stripe-signature": signature}
+    return http_event("POST", PATH, headers, body)
+
+
+def http_event(
+    method: str, path: str, headers: Mapping[str, str], body: str | bytes = ""
+) -> dict[str, Any]:
+    """HTTP API payload 2.0. Bytes travel as base64."""
     return {
         "version": "2.0",
-        "routeKey": f"POST {PATH}",
-        "rawPath": PATH,
+        "routeKey": f"{method} {path}",
+        "rawPath": path,
         "rawQueryString": "",
-        "headers": headers | ({} if signature is None else {"stripe-signature": signature}),
-        "requestContext": {"http": {"method": "POST", "path": PATH}, "stage": "$default"},
+        "headers": {name.lower(): value for name, value in headers.items()},
+        "requestContext": {"http": {"method": method, "path": path}, "stage": "$default"},
         "body": base64.b64encode(body).decode() if isinstance(body, bytes) else body,
         "isBase64Encoded": isinstance(body, bytes),
     }

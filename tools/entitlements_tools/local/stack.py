@@ -28,7 +28,7 @@ from entitlements_tools.simulator.account import (
 from entitlements_tools.simulator.api import stripe_api
 from entitlements_tools.simulator.objects import Json
 
-FUNCTIONS = ("webhook", "read", "register", "admin", "billing", "usage")
+FUNCTIONS = ("webhook", "read", "register", "admin", "billing", "usage", "api")
 
 
 class Stack:

@@ -18,7 +18,8 @@ from entitlements.billing.prices import line_items
 from entitlements.billing.runtime import BillingRuntime, Json
 from entitlements.core.projection import is_planless
 from entitlements.core.shapes import Subscription
-from entitlements.errors import StripeError, StripeUnavailable
+from entitlements.errors import InvalidRequest, StripeError, StripeUnavailable
+from entitlements.reads import Reader
 
 SESSIONS = "/v1/checkout/sessions"
 LEAST_SECONDS_TO_PAY = 3600  # a session with less time left is not handed out again
@@ -26,6 +27,11 @@ LONGEST_REFERENCE = 200  # Stripe's limit for client_reference_id
 
 
 def checkout(runtime: BillingRuntime, request: Checkout) -> HostedPage:
+    if Reader(runtime.db, runtime.catalog).get_entitlement(request.organization_id)["on_hold"]:
+        raise InvalidRequest(
+            f"Organization {request.organization_id!r} is on hold, so it would get nothing for a "
+            "payment. Lift the hold first."
+        )
     items = line_items(runtime, request)
     customer_id = customer_for(runtime, request.organization_id, request.email)
     params = _session_params(request, customer_id, items)
@@ -35,9 +41,14 @@ def checkout(runtime: BillingRuntime, request: Checkout) -> HostedPage:
     _expire(runtime, (each for each in earlier if each is not session))
     subscriptions = _subscriptions(runtime, customer_id)
 
+    if request.trial_days and not _has_had_a_trial(runtime, request, subscriptions):
+        params["subscription_data"] = {"trial_period_days": request.trial_days}
+        params["metadata"]["entitlements_trial"] = "true"
+    elif session and session["metadata"].get("entitlements_trial"):  # it has had one since
+        _expire(runtime, [session])
+        session, subscriptions = None, _subscriptions(runtime, customer_id)
+
     if session is None and not _with_a_plan(runtime, subscriptions):
-        if request.trial_days and not _has_had_a_trial(runtime, request, subscriptions):
-            params["subscription_data"] = {"trial_period_days": request.trial_days}
         session = _create(runtime, params, earlier)
         known = {each["id"] for each in (session, *earlier)}
         if rivals := [each for each in _sessions(runtime, customer_id) if each["id"] not in known]:

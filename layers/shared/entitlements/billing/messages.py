@@ -18,8 +18,8 @@ def _web_address(text: str) -> str:
         is_valid = False
     if not is_valid or "@" in parts.netloc:
         raise ValueError("should be a whole URL without a login, such as https://example.com/done")
-    if not re.fullmatch(r"[!-\[\]-~]+", text):
-        raise ValueError("should have spaces, backslashes and non-ASCII text percent-encoded")
+    if not re.fullmatch(r"([\w.~:/?#\[\]@!$&'()*+,;={}-]|%[0-9a-fA-F]{2})+", text, re.ASCII):
+        raise ValueError("should have spaces, non-ASCII text and the like percent-encoded")
     return text
 
 

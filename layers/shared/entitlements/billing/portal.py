@@ -26,14 +26,16 @@ def page_for_change(
     items: list[Json],
 ) -> HostedPage:
     """The page that confirms this change, or the plain portal if Stripe has no such page."""
-    return_url = request.cancel_url or request.success_url
+    # Only Checkout fills in this placeholder.
+    success_url = request.success_url.replace("{CHECKOUT_SESSION_ID}", "")
+    return_url = request.cancel_url or success_url
     if change := _change(request, running, items):
         flow = {
             "type": "subscription_update_confirm",
             "subscription_update_confirm": change,
             "after_completion": {
                 "type": "redirect",
-                "redirect": {"return_url": request.success_url},
+                "redirect": {"return_url": success_url},
             },
         }
         params = {"customer": customer_id, "return_url": return_url, "flow_data": flow}

@@ -15,18 +15,18 @@ class Billing:
     """Invokes BILLING_FUNCTION or, with a plain STRIPE_BILLING_KEY, does the work itself."""
 
     def __init__(self, runtime: Runtime) -> None:
-        self._runtime, self._settings = runtime, runtime.settings
+        self._runtime = runtime
 
     @property
     def is_on(self) -> bool:
-        return any(map(self._settings.get, ("STRIPE_BILLING_KEY", "BILLING_FUNCTION")))
+        return any(map(self._runtime.settings.get, ("STRIPE_BILLING_KEY", "BILLING_FUNCTION")))
 
     def ask(self, request: dict[str, Any]) -> Any:
-        if self._settings.get("STRIPE_BILLING_KEY"):
+        if self._runtime.settings.get("STRIPE_BILLING_KEY"):
             from entitlements.billing.actions import perform
 
             return perform(self._own_runtime, request)
-        function = self._settings.require("BILLING_FUNCTION")
+        function = self._runtime.settings.require("BILLING_FUNCTION")
         return invoke(self._lambda, function, request, STRIPES_ERRORS)
 
     @cached_property
@@ -34,7 +34,7 @@ class Billing:
         from entitlements.billing.runtime import BillingRuntime
 
         runtime = BillingRuntime()
-        runtime.settings, runtime.db = self._settings, self._runtime.db
+        runtime.settings, runtime.db = self._runtime.settings, self._runtime.db
         return runtime
 
     @cached_property

@@ -1,16 +1,19 @@
 """Asks Stripe what an organization pays for, without waiting for the webhook."""
 
+import time
 from datetime import timedelta
 
 from entitlements.billing import store
 from entitlements.billing.runtime import BillingRuntime
 from entitlements.core.drift import compare
 from entitlements.core.shapes import Subscription
+from entitlements.errors import EndedHere, ProjectionError
 from entitlements.storage import accounts, organizations, subscriptions
 from entitlements.writer import apply_fetched
 
 PER_ORGANIZATION = store.Bucket(size=5, refill=timedelta(seconds=2))
 IN_ALL = store.Bucket(size=10, refill=timedelta(seconds=0.25))  # Stripe allows 25 calls a second
+PAUSES_FOR_A_TOKEN = (0, 0.25, 0.25, 0.25, 0.25)
 MOST_FETCHES = 4
 
 
@@ -18,11 +21,7 @@ def sync(runtime: BillingRuntime, organization_id: str) -> None:
     """Does nothing while a rate limit is reached. The caller then gets the stored answer."""
     db = runtime.db
     customer_id = organizations.linked_customer(db, organization_id)
-    if not (
-        customer_id
-        and store.take_token(db, organization_id, PER_ORGANIZATION)
-        and store.take_token(db, None, IN_ALL)
-    ):
+    if not (customer_id and _may_ask_stripe(runtime, organization_id)):
         return
 
     # What differs is fetched a second time, and dated by the first answer. A single fetch can only
@@ -45,6 +44,16 @@ def sync(runtime: BillingRuntime, organization_id: str) -> None:
         not_before = answered_at
 
 
+def _may_ask_stripe(runtime: BillingRuntime, organization_id: str) -> bool:
+    """It waits a little for the shared bucket, so that a buyer does not lose out to others."""
+    if store.take_token(runtime.db, organization_id, PER_ORGANIZATION):
+        for pause in PAUSES_FOR_A_TOKEN:
+            time.sleep(pause)
+            if store.take_token(runtime.db, None, IN_ALL):
+                return True
+    return False
+
+
 def _fetch(runtime: BillingRuntime, customer_id: str) -> tuple[list[Subscription], int | None]:
     """The latest hundred, and the time of Stripe's answer."""
     answer = runtime.stripe.get("/v1/subscriptions", customer=customer_id, status="all", limit=100)
@@ -55,8 +64,11 @@ def _fetch(runtime: BillingRuntime, customer_id: str) -> tuple[list[Subscription
 def _differing(runtime: BillingRuntime, found: list[Subscription]) -> list[Subscription]:
     """Running ones come first, so that the row does not pass through free on its way."""
     stored = accounts.read_many(runtime.db, found)
-    return [
-        each
-        for each in sorted(found, key=lambda each: each.has_ended)
-        if compare(accounts.parse(stored[each.id]), each, runtime.catalog).needs_write
-    ]
+    differing = []
+    for each in sorted(found, key=lambda each: each.has_ended):
+        try:
+            if compare(accounts.parse(stored[each.id]), each, runtime.catalog).needs_write:
+                differing.append(each)
+        except (ProjectionError, EndedHere) as error:  # the others still apply
+            runtime.report(error, subscription_id=each.id)
+    return differing

@@ -7,7 +7,7 @@ from pydantic import Field, StrictBool, StrictInt, ValidationInfo, field_validat
 from entitlements.core.catalog_format import UNLIMITED
 from entitlements.core.model import ClosedModel, UtcTime
 from entitlements.core.read_request import MOST_AT_ONCE
-from entitlements.core.requests import Line, Registration, parse_action
+from entitlements.core.requests import Line, Registration, Scope, parse_action
 
 Cursor = Annotated[str, Field(strict=True, description="From an earlier answer, to go on from.")]
 
@@ -128,6 +128,21 @@ class RegisterMany(ClosedModel):
     dry_run: StrictBool = False
 
 
+class CreateKey(ClosedModel):
+    action: Literal["create_key"]
+    name: Line
+    scopes: list[Scope] = Field(min_length=1)
+
+
+class RevokeKey(ClosedModel):
+    action: Literal["revoke_key"]
+    name: Line
+
+
+class Keys(ClosedModel):
+    action: Literal["keys"]
+
+
 class Replay(ClosedModel):
     action: Literal["replay"]
     event_id: Line | None = None
@@ -167,6 +182,9 @@ AdminRequest = (
     | Hold
     | Unhold
     | RegisterMany
+    | CreateKey
+    | RevokeKey
+    | Keys
     | Replay
     | Reconcile
 )

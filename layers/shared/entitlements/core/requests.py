@@ -1,8 +1,9 @@
 """What callers may ask of the register function, and the parts that other requests share."""
 
 import re
+from collections.abc import Sequence
 from functools import cache
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import AfterValidator, Field, StrictBool
 
@@ -21,6 +22,7 @@ def _customer_id(text: str) -> str:
     return text
 
 
+Scope = Literal["read", "register", "usage", "billing"]  # of an API key
 Line = Annotated[str, Field(**LINE)]
 CustomerId = Annotated[
     str,
@@ -41,9 +43,15 @@ def parse_request(shape: type[Request], document: Any) -> Request:
     return validated(shape, document, InvalidRequest, "", "request")
 
 
+def check_name(field: str, name: str, known: Sequence[str]) -> None:
+    if name not in known:
+        choice = f"should be one of {', '.join(known)}" if known else "the catalog has none"
+        raise InvalidRequest(f"{field}: {choice}")
+
+
 def parse_action(union: Any, document: Any) -> Any:
     """`union` joins models whose `action` field is a literal. The document's action picks one."""
-    shapes = _by_action(union)
+    shapes = by_action(union)
     action = document.get("action") if isinstance(document, dict) else None
     if not isinstance(action, str) or action not in shapes:
         raise InvalidRequest(f"action: should be one of {', '.join(shapes)}")
@@ -51,5 +59,5 @@ def parse_action(union: Any, document: Any) -> Any:
 
 
 @cache
-def _by_action(union: Any) -> dict[str, type[ClosedModel]]:
+def by_action(union: Any) -> dict[str, type[ClosedModel]]:
     return {get_args(each.model_fields["action"].annotation)[0]: each for each in get_args(union)}

@@ -2,6 +2,7 @@
 
 from typing import Any, assert_never
 
+from entitlements.api import keys
 from entitlements.core import admin_requests as requests
 from entitlements.operations import nightly
 from entitlements.operations.budget import Budget
@@ -58,6 +59,12 @@ def perform(
             return unhold(runtime, request)
         case requests.RegisterMany():
             return register_many(runtime, request.organizations, dry_run=request.dry_run)
+        case requests.CreateKey():
+            return keys.create(runtime.db, request.name, request.scopes)
+        case requests.RevokeKey():
+            return keys.revoke(runtime.db, request.name)
+        case requests.Keys():
+            return keys.listing(runtime.db)
         case requests.Replay():
             return replay(runtime, request, budget)
         case requests.Reconcile():

@@ -1,12 +1,11 @@
 """Grants, overrides and holds. They lie beside the row and never change it."""
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 from entitlements.core.admin_requests import ClearOverride, Grant, Hold, Override, Revoke, Unhold
 from entitlements.core.catalog_format import UNLIMITED
+from entitlements.core.requests import check_name
 from entitlements.core.resolution import Adjustment
-from entitlements.errors import InvalidRequest
 from entitlements.operations import adjusting
 from entitlements.runtime import Runtime
 
@@ -14,7 +13,7 @@ from entitlements.runtime import Runtime
 def grant(runtime: Runtime, request: Grant) -> dict[str, Any]:
     """Granting the same plan again replaces that grant."""
     plan = runtime.catalog.current_name(request.plan)
-    _check_name("plan", plan, list(runtime.catalog.plans))
+    check_name("plan", plan, list(runtime.catalog.plans))
     return {"grant": adjusting.make(runtime, request, Adjustment("grant", plan))}
 
 
@@ -25,7 +24,7 @@ def revoke(runtime: Runtime, request: Revoke) -> dict[str, Any]:
 
 def override(runtime: Runtime, request: Override) -> dict[str, Any]:
     kind, name = _subject(request)
-    _check_name(kind, name, runtime.catalog.features if request.feature else runtime.catalog.limits)
+    check_name(kind, name, runtime.catalog.features if request.feature else runtime.catalog.limits)
     value = UNLIMITED if request.value == "unlimited" else request.value
     return {"override": adjusting.make(runtime, request, Adjustment(kind, name, value))}
 
@@ -36,7 +35,7 @@ def clear_override(runtime: Runtime, request: ClearOverride) -> dict[str, Any]:
     cleared = adjusting.end(runtime, request, kind, name)
     if not cleared:  # a misspelt name must not look like success
         known = runtime.catalog.features if request.feature else runtime.catalog.limits
-        _check_name(kind, name, known)
+        check_name(kind, name, known)
     return {"cleared": cleared}
 
 
@@ -50,9 +49,3 @@ def unhold(runtime: Runtime, request: Unhold) -> dict[str, Any]:
 
 def _subject(request: Override | ClearOverride) -> tuple[Literal["feature", "limit"], str]:
     return ("feature", request.feature) if request.feature else ("limit", str(request.limit))
-
-
-def _check_name(field: str, name: str, known: Sequence[str]) -> None:
-    if name not in known:
-        choice = f"should be one of {', '.join(known)}" if known else "the catalog has none"
-        raise InvalidRequest(f"{field}: {choice}")

@@ -26,9 +26,15 @@ RIGHTS = {
     ),
     "billing": ("to_read", "to_change_rows", "to_handle_events", "to_register", "to_bill"),
     "usage": ("to_read", "to_count_usage"),
+    "api": ("to_read", "to_change_rows", "to_register", "to_count_usage", "to_check_keys"),
     SQL_READER: ("to_query",),
 }
-_OPTIONAL = ("billing", "usage", SQL_READER)  # their roles are dropped when they are switched off
+_OPTIONAL = (
+    "billing",
+    "usage",
+    "api",
+    SQL_READER,
+)  # their roles are dropped when they are switched off
 # Where connections are limited, the roles share them in these proportions.
 _SHARES = {
     "read": 20,
@@ -37,6 +43,7 @@ _SHARES = {
     "admin": 3,
     "billing": 4,
     "usage": 10,
+    "api": 15,
     SQL_READER: 2,
 }
 

@@ -103,7 +103,7 @@ GRANT SELECT ON audit_logs, plans, schema_migrations, subscription_revisions, pr
                 failed_events, adjustments TO {role};
 GRANT DELETE ON organizations, subscriptions, processed_events TO {role};
 GRANT SELECT, INSERT, UPDATE, DELETE ON grants, reconcile_run TO {role};
-GRANT SELECT, INSERT, DELETE ON overrides TO {role};
+GRANT SELECT, INSERT, DELETE ON overrides, api_keys TO {role};
 GRANT SELECT, DELETE ON outbox, failed_payments TO {role};
 GRANT SELECT, UPDATE ON last_reconcile TO {role};
 
@@ -117,3 +117,6 @@ GRANT SELECT ON billing_anchors, quota_states TO {role};
 GRANT SELECT, INSERT, UPDATE ON claim_sets, quota_counters TO {role};
 GRANT SELECT, INSERT, UPDATE, DELETE ON claims, quota_keys TO {role};
 GRANT EXECUTE ON FUNCTION open_claim_set, claim, release_claim, set_claims, consume, refund TO {role};
+
+-- name: to_check_keys
+GRANT SELECT (hash, scopes) ON api_keys TO {role};

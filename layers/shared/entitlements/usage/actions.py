@@ -38,7 +38,7 @@ def perform(ledger: Ledger, catalog: Catalog, document: Any, now: float) -> dict
             answer = usage(ledger.set_claims(request, now), limit)
         case _:
             assert_never(request)
-    return {"allowed": True, "is_new": False, "key": document.get("key")} | answer
+    return {"allowed": True, "key": document.get("key")} | answer
 
 
 def _consume(
@@ -53,10 +53,10 @@ def _consume(
 def _claim(ledger: Ledger, request: messages.Claim, limit: int, now: float) -> dict[str, Any]:
     if request.expires_at and request.expires_at.timestamp() <= now:
         raise InvalidRequest("expires_at: is in the past")
-    allowed, used, is_new = ledger.claim(request, min(limit, MOST_CLAIMS), now)
+    allowed, used = ledger.claim(request, min(limit, MOST_CLAIMS), now)
     if not allowed and used < limit:  # the plan has room, so this must not read as a refusal
         raise InvalidRequest(f"name: one limit can hold at most {MOST_CLAIMS:,} claims")
-    return usage(used, limit) | {"allowed": allowed, "is_new": is_new}
+    return usage(used, limit) | {"allowed": allowed}
 
 
 def _check_name(catalog: Catalog, name: str, *, is_quota: bool) -> None:

@@ -16,15 +16,15 @@ class UsageCalls(Caller):
         self, organization_id: str, name: str, key: str, expires_at: datetime | None = None
     ) -> Decision:
         """Take one of a limit, such as a seat, for `key`. A key that is held is always allowed."""
-        expiry = expires_at.isoformat() if isinstance(expires_at, datetime) else expires_at
-        return self._decide("claim", organization_id, name, key=key, expires_at=expiry)
+        return self._decide("claim", organization_id, name, key=key, expires_at=_text(expires_at))
 
     @contextmanager
     def claiming(
         self, organization_id: str, name: str, key: str, expires_at: datetime | None = None
     ) -> Iterator[Decision]:
-        """Claim, or raise LimitReached. If the block raises, a claim that was new is released."""
-        decision = self.claim(organization_id, name, key, expires_at)
+        """Claim, or raise LimitReached. If the block raises, the claim is undone."""
+        ids = {"key": key, "attempt": str(uuid.uuid4())}
+        decision = self._decide("claim", organization_id, name, **ids, expires_at=_text(expires_at))
         if not decision:
             used, limit = decision.used, decision.limit
             message = f"Organization {organization_id!r} has used {used} of its {limit} {name}."
@@ -33,8 +33,7 @@ class UsageCalls(Caller):
             yield decision
         except BaseException as error:
             try:
-                if decision.is_new:
-                    self.release(organization_id, name, key)
+                self._decide("release", organization_id, name, **ids)
             except EntitlementsError as failure:  # the caller's own error matters more
                 error.add_note(f"The claim on {name} could not be released: {failure}")
             raise
@@ -67,3 +66,7 @@ class UsageCalls(Caller):
     def _decide(self, action: str, organization_id: str, name: str, **more: Any) -> Decision:
         request = {"action": action, "organization_id": organization_id, "name": name}
         return self._call("usage", request | more, Decision)
+
+
+def _text(moment: datetime | None) -> str | None:
+    return moment.isoformat() if isinstance(moment, datetime) else moment

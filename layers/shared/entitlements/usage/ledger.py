@@ -10,7 +10,6 @@ from entitlements.usage.standing import Facts
 class Claimed(NamedTuple):
     allowed: bool
     used: int
-    is_new: bool
 
 
 class Consumed(NamedTuple):

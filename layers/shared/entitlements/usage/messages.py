@@ -23,11 +23,15 @@ class Claim(_OfLimit):
     action: Literal["claim"]
     key: Line
     expires_at: UtcTime | None = None
+    attempt: Line | None = Field(None, description="An id for this call, to undo it by.")
 
 
 class Release(_OfLimit):
     action: Literal["release"]
     key: Line
+    attempt: Line | None = Field(
+        None, description="Only undo this claim call, and only if it was the last for the key."
+    )
 
 
 class SetClaims(_OfLimit):
@@ -68,7 +72,6 @@ class Decision(Usage):
 
     allowed: bool
     key: str | None = Field(None, description="The request's key.")
-    is_new: bool = Field(False, description="Whether this call has added a claim.")
 
     def __bool__(self) -> bool:
         """So that `if client.consume(...)` does what it says."""

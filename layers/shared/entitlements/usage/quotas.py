@@ -19,7 +19,7 @@ class Counter(NamedTuple):
     billing_used: int = 0
     billing_run: int = 0
     billing_used_at: float = 0  # the last use while the billing count applied
-    billing_ends_at: float = 0  # the end of that use's period
+    billing_ends_at: float = 0  # the latest end of a period in which this run had a use
     billing_is_paid: bool = False  # whether this run has had a use outside a trial
 
 
@@ -45,15 +45,24 @@ def spending(counter: Counter, length: str, anchor: Anchor | None, now: float) -
         return Spending(calendar.end, calendar_run, counter.billing_run)
     period = period_at(now, length, anchor.at)
     is_paid = not anchor.is_trialing or now >= anchor.at  # the trial's last webhook can be late
-    billing_run = counter.billing_run + _restarts(counter, period, anchor, is_paid)
-    return Spending(period.end, calendar_run, billing_run, True, is_paid)
-
-
-def _restarts(counter: Counter, period: Period, anchor: Anchor, is_paid: bool) -> bool:
     if is_paid and not counter.billing_is_paid:
-        return True  # paying starts a fresh period
-    if counter.billing_used_at >= period.start:
-        return False
-    # A new interval or a new subscription moves the anchor, and cuts the old period short.
-    cut_the_last_one_short = period.start <= anchor.at and period.start < counter.billing_ends_at
-    return not cut_the_last_one_short
+        restarts = True  # paying starts a fresh period
+    elif period.start <= anchor.at and period.start < counter.billing_ends_at:
+        period, restarts = _after_a_move(counter, period, now)
+    else:
+        restarts = counter.billing_used_at < period.start
+    return Spending(period.end, calendar_run, counter.billing_run + restarts, True, is_paid)
+
+
+def _after_a_move(counter: Counter, first: Period, now: float) -> tuple[Period, bool]:
+    """A new interval or subscription has moved the anchor while a period was running.
+
+    What was used stays. If the old period was more than half over, it ends as planned. Otherwise it
+    lasts until the new one ends, because two refills would follow each other closely.
+    """
+    old_end = int(counter.billing_ends_at)
+    if old_end - first.start > first.end - old_end:
+        return first, False
+    if now < old_end:
+        return Period(first.start, old_end), False
+    return Period(old_end, first.end), True

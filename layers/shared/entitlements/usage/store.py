@@ -35,15 +35,14 @@ class PostgresLedger:
         return {row["organization_id"]: _facts(row) for row in rows}
 
     def claim(self, request: messages.Claim, limit: int, now: float) -> Claimed:
-        own = {"key": request.key, "expires_at": request.expires_at, "limit": limit}
-        (row,) = self._db.rows(
-            _CLAIM, id=request.organization_id, name=request.name, now=now, **own
-        )
+        ids = {"id": request.organization_id, "name": request.name, "key": request.key}
+        own = {"expires_at": request.expires_at, "attempt": request.attempt}
+        (row,) = self._db.rows(_CLAIM, **ids, **own, limit=limit, now=now)
         return Claimed(**row)
 
     def release(self, request: messages.Release, now: float) -> int:
         ids = {"id": request.organization_id, "name": request.name, "key": request.key}
-        return int(self._db.value(SQL["release"], **ids, now=now))
+        return int(self._db.value(SQL["release"], **ids, attempt=request.attempt, now=now))
 
     def set_claims(self, request: messages.SetClaims, now: float) -> int:
         ids = {"id": request.organization_id, "name": request.name}

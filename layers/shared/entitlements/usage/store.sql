@@ -19,11 +19,12 @@ SELECT organization_id, plan, status, subscription_id, seats, paid_for, adjustme
 FROM {schema}.entitlement_answers e WHERE organization_id = ANY (%(ids)s)
 
 -- name: claim
-SELECT allowed, used, is_new
-FROM {schema}.claim(%(id)s, %(name)s, %(key)s, %(expires_at)s, %(limit)s, to_timestamp(%(now)s))
+SELECT allowed, used FROM {schema}.claim(
+    %(id)s, %(name)s, %(key)s, %(expires_at)s, %(limit)s, %(attempt)s, to_timestamp(%(now)s)
+)
 
 -- name: release
-SELECT {schema}.release_claim(%(id)s, %(name)s, %(key)s, to_timestamp(%(now)s))
+SELECT {schema}.release_claim(%(id)s, %(name)s, %(key)s, %(attempt)s, to_timestamp(%(now)s))
 
 -- name: set_claims
 SELECT {schema}.set_claims(%(id)s, %(name)s, %(keys)s, to_timestamp(%(now)s))

@@ -1,0 +1,25 @@
+"""`make example`: the application on http://127.0.0.1:8000, with a local stack of its own."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import uvicorn
+
+from entitlements.client import EntitlementsClient
+from entitlements_tools.dev.launch import dev_stack
+from entitlements_tools.local.logs import logs_to
+from examples.fastapi_app.app import create_app
+
+
+def main(port: int) -> None:
+    os.chdir(Path(__file__).parent)  # the stack uses this folder's catalog.toml
+    with suppress(KeyboardInterrupt), logs_to(lambda line: None), dev_stack(0) as local:
+        print(f"The application: http://127.0.0.1:{port}  The inspector: {local.url}", flush=True)
+        client = EntitlementsClient.over_http(local.url, local.api_key)
+        uvicorn.run(create_app(client), host="127.0.0.1", port=port, log_level="warning")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))

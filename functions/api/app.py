@@ -1,0 +1,15 @@
+"""Optional: the HTTP API. `entitlements/api/routes.py` lists its routes."""
+
+from typing import Any
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from entitlements.api.server import Server
+from entitlements.runtime import Runtime
+
+runtime = Runtime(prepares_statements=True)
+server = Server(runtime)
+
+
+def lambda_handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
+    return server.resolver.resolve(event, context)

@@ -1,0 +1,156 @@
+"""The client's cache: fresh answers, old ones during an outage, and one call for many misses."""
+
+import itertools
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from entitlements.core.answers import Answer, CatalogAnswer
+from entitlements.errors import ServiceUnavailable
+
+# While an old answer can be served, a service that just failed is not waited for again so soon.
+RETRY_AFTER_SECONDS = 5.0
+
+Answers = dict[str, Answer]
+
+
+class Moment(NamedTuple):
+    number: int  # puts moments in order, also where the clock has not moved between them
+    seconds: float
+
+
+class _Entry(NamedTuple):
+    asked_at: Moment
+    answer: Answer | None  # None keeps an answer that is still on its way from being cached
+    valid_until: float = math.inf  # the answer's, in Unix seconds
+
+    @classmethod
+    def of(cls, asked_at: Moment, answer: Answer | None) -> "_Entry":
+        valid_until = answer.valid_until if answer else None
+        return cls(asked_at, answer, valid_until.timestamp() if valid_until else math.inf)
+
+
+class AnswerCache:
+    """Thread-safe. It hands out its own objects, which the caller must copy."""
+
+    def __init__(self, ttl: float, stale_for: float, max_size: int) -> None:
+        self._ttl, self._stale_for = ttl, stale_for
+        self._entries: LRUCache[str, _Entry] = LRUCache(max_size)
+        self._under_way: dict[str, Future[Answers]] = {}
+        self._lock = threading.Lock()
+        self._down_until = 0.0
+        self._numbers = itertools.count()
+        self._catalog: tuple[float, CatalogAnswer] | None = None  # with when it was asked for
+
+    def fresh(self, id: str) -> Answer | None:
+        with self._lock:
+            return self._fresh(id)
+
+    def get_many(self, ids: list[str], fetch: Callable[[list[str]], Answers]) -> Answers:
+        """An id that another thread is fetching is not asked for again. Unknown ids are omitted."""
+        own: Future[Answers] = Future()
+        with self._lock:
+            found = {id: answer for id in ids if (answer := self._fresh(id))}
+            calls = {id: self._under_way.setdefault(id, own) for id in ids if id not in found}
+        if needed := [id for id, call in calls.items() if call is own]:
+            try:
+                answers = self._fresh_or_stale(needed, fetch)
+            except BaseException as error:
+                self._finish(needed, own)
+                own.set_exception(error)
+                raise
+            self._finish(needed, own)
+            own.set_result(answers)
+        for id, call in calls.items():
+            if answer := self._result(id, call, fetch):
+                found[id] = answer
+        return found
+
+    def catalog(self, fetch: Callable[[], CatalogAnswer]) -> CatalogAnswer:
+        now, cached = time.monotonic(), self._catalog
+        is_servable = cached is not None and now - cached[0] < self._ttl + self._stale_for
+        is_fresh = cached is not None and now - cached[0] < self._ttl
+        if cached is None or not (is_fresh or (is_servable and now < self._down_until)):
+            try:
+                cached = self._catalog = now, fetch()
+            except ServiceUnavailable:
+                self._down_until = time.monotonic() + RETRY_AFTER_SECONDS
+                if cached is None or not is_servable:
+                    raise
+        return cached[1]
+
+    def invalidate(self, id: str) -> None:
+        with self._lock:
+            self._entries[id] = _Entry(self.now(), None)
+            self._under_way.pop(id, None)  # it may have been answered before the change
+
+    def put_changed(self, answer: Answer, asked_at: Moment) -> None:
+        """After an invalidation or a read in the meantime, we cannot tell which is newer."""
+        id = answer.organization_id
+        with self._lock:
+            earlier = self._entries.get(id)
+            is_newest = earlier is None or earlier.asked_at < asked_at
+            self._entries[id] = _Entry.of(self.now(), answer if is_newest else None)
+            self._under_way.pop(id, None)
+
+    def now(self) -> Moment:
+        return Moment(next(self._numbers), time.monotonic())
+
+    def _fresh(self, id: str) -> Answer | None:
+        try:
+            asked_at, answer, valid_until = self._entries[id]
+        except KeyError:
+            return None
+        is_fresh = time.monotonic() - asked_at.seconds < self._ttl and time.time() < valid_until
+        return answer if is_fresh else None
+
+    def _result(
+        self, id: str, call: Future[Answers], fetch: Callable[[list[str]], Answers]
+    ) -> Answer | None:
+        """Another thread's call can fail because of another id in its batch."""
+        error = call.exception()
+        if error is None:
+            return call.result().get(id)
+        if not isinstance(error, ServiceUnavailable):
+            return self._fresh_or_stale([id], fetch).get(id)
+        if stale := self._stale([id]):
+            return stale[id]
+        raise ServiceUnavailable(str(error)) from error
+
+    def _finish(self, ids: list[str], call: Future[Answers]) -> None:
+        with self._lock:
+            for id in ids:
+                if self._under_way.get(id) is call:
+                    del self._under_way[id]
+
+    def _fresh_or_stale(self, ids: list[str], fetch: Callable[[list[str]], Answers]) -> Answers:
+        asked_at = self.now()
+        if asked_at.seconds < self._down_until and (stale := self._stale(ids)):
+            return stale
+        try:
+            found = fetch(ids)
+        except ServiceUnavailable:
+            self._down_until = time.monotonic() + RETRY_AFTER_SECONDS
+            if stale := self._stale(ids):
+                return stale
+            raise
+        self._down_until = 0.0
+        with self._lock:
+            for id in ids:
+                earlier = self._entries.get(id)
+                if earlier is None or earlier.asked_at < asked_at:  # answers can overtake
+                    self._entries[id] = _Entry.of(asked_at, found.get(id))
+        return found
+
+    def _stale(self, ids: list[str]) -> Answers | None:
+        """All or none: one that we could not ask about must not look like one that is missing."""
+        since = time.monotonic() - self._ttl - self._stale_for
+        with self._lock:
+            entries = [(id, self._entries.get(id)) for id in ids]
+        found = {id: e.answer for id, e in entries if e and e.answer and e.asked_at.seconds > since}
+        return found if len(found) == len(ids) else None

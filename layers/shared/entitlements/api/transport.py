@@ -1,0 +1,63 @@
+"""The client's way to the service over HTTP."""
+
+import json
+import re
+from typing import Any
+
+import urllib3
+
+from entitlements import errors
+from entitlements.api.routes import ROUTES, STATUSES
+from entitlements.invocation import BILLING_SECONDS, as_json, check_url
+
+_TYPED: dict[str, type[errors.EntitlementsError]] = {each.code: each for each in STATUSES} | {
+    errors.StripeError.code: errors.StripeError,
+    errors.StripeUnavailable.code: errors.StripeUnavailable,
+    errors.NoSuchRoute.code: errors.ServiceUnavailable,  # as when a function does not exist
+    errors.PayloadTooLarge.code: errors.InvalidRequest,
+}
+# Every request is safe to repeat. These statuses are API Gateway's own.
+_ONCE_MORE = urllib3.Retry(
+    total=1,
+    allowed_methods=None,
+    status_forcelist=(429, 500, 502, 504),
+    raise_on_status=False,
+    respect_retry_after_header=False,
+)
+_ROUTES = {route.action: route for route in ROUTES}
+
+
+class Http:
+    def __init__(self, url: str, api_key: str, timeout: float) -> None:
+        check_url("url", url)
+        if not (isinstance(api_key, str) and re.fullmatch(r"[!-~]+", api_key.strip())):
+            raise ValueError("api_key should be a key from `entitlements create-key`")
+        self._url, self._timeout = url.rstrip("/"), timeout
+        headers = {"Authorization": f"Bearer {api_key.strip()}", "Content-Type": "application/json"}
+        self._pool = urllib3.PoolManager(headers=headers, maxsize=10, retries=_ONCE_MORE)
+
+    def call(self, function: str, request: dict[str, Any]) -> Any:
+        of_read = "catalog" if "catalog" in request else "get_many"
+        route = _ROUTES[of_read if function == "read" else request.get("action", function)]
+        fields = {name: value for name, value in request.items() if name != "action"}
+        try:
+            response = self._pool.request(
+                route.method,
+                self._url + route.path,
+                body=as_json(fields) if route.method == "POST" else None,
+                timeout=BILLING_SECONDS if function == "billing" else self._timeout,
+                redirect=False,  # the key goes to no other address
+            )
+        except urllib3.exceptions.HTTPError as error:
+            raise errors.ServiceUnavailable(f"Could not reach {self._url}: {error}") from error
+        try:
+            answer = json.loads(response.data)
+        except ValueError:
+            answer = None
+        if response.status == 200:
+            return answer
+        failure = answer if isinstance(answer, dict) else {}
+        message = str(failure.get("message", ""))
+        if typed := _TYPED.get(str(failure.get("error"))):
+            raise typed(message)
+        raise errors.ServiceUnavailable(f"{self._url} answered {response.status}. {message}")

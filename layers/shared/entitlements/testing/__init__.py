@@ -1,0 +1,65 @@
+"""For an application's tests: the client, on a service that lives in memory."""
+
+import os
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from pydantic import PrivateAttr
+
+from entitlements.client import Answer, EntitlementsClient
+from entitlements.core.access import Status
+from entitlements.core.refusal import unknown_feature
+from entitlements.settings import own_catalog_path, read_catalog
+from entitlements.testing.service import FakeService
+
+__all__ = ["FakeClient"]
+
+
+class _StrictAnswer(Answer):
+    _known_features: list[str] = PrivateAttr()
+
+    def allows(self, feature: str) -> bool:
+        if feature not in self._known_features:
+            raise unknown_feature(feature, self._known_features)
+        return super().allows(feature)
+
+
+class FakeClient(EntitlementsClient):
+    """It has the real catalog and the real rules. Unlike the real client, it caches nothing, and
+    `allows` raises UnknownFeature for a feature that the catalog does not have."""
+
+    def __init__(self, catalog: str | os.PathLike[str] | None = None) -> None:
+        """catalog: its path. By default CATALOG_PATH, ./catalog.toml, or else the shipped one."""
+        path = own_catalog_path(os.environ) if catalog is None else Path(catalog)
+        self.now = datetime.now(UTC)  # the clock stands still until you move it
+        self.outage = False  # while true, each call raises ServiceUnavailable
+        self._service = FakeService(read_catalog(path), self._seconds, lambda: self.outage)
+        super().__init__(ttl=0, transport=self._service)
+
+    def set_plan(
+        self,
+        organization_id: str,
+        plan: str,
+        *,
+        quantity: int = 1,
+        addons: Mapping[str, int] | None = None,
+        status: Status = "active",
+    ) -> None:
+        """As if it had subscribed just now, or changed its plan. This also registers it."""
+        self._service.subscribe(organization_id, plan, quantity, addons or {}, status)
+
+    def pay(self, organization_id: str) -> None:
+        """As if it had finished the page that its last `checkout` gave."""
+        self._service.pay(organization_id)
+
+    def advance(self, time: timedelta) -> None:
+        self.now += time
+
+    def _seconds(self) -> float:
+        return self.now.timestamp()
+
+    def _handed_out(self, answer: Answer) -> Answer:
+        strict = _StrictAnswer.model_validate(answer.model_dump())
+        strict._known_features = self._service.catalog.features
+        return strict

@@ -1,0 +1,123 @@
+"""The service's functions, in memory. The real code checks requests and resolves answers."""
+
+import json
+import threading
+import uuid
+from collections.abc import Callable, Mapping
+from typing import Any, get_args
+
+from entitlements.billing import messages as billing
+from entitlements.billing.orders import ordered
+from entitlements.core.access import Status, has_active_access
+from entitlements.core.catalog import FREE, Catalog
+from entitlements.core.links import check_link
+from entitlements.core.read_request import asks_for_catalog, parse_read_request
+from entitlements.core.requests import Registration, check_name, parse_action, parse_request
+from entitlements.core.resolution import Purchase
+from entitlements.errors import EntitlementNotFound, InvalidRequest, ServiceUnavailable
+from entitlements.invocation import as_json
+from entitlements.testing.ledger import MemoryLedger
+from entitlements.testing.organization import SUBSCRIPTION_ID, Organization
+from entitlements.usage import actions as usage
+from entitlements.usage.periods import Anchor
+
+TRIAL_SECONDS = 14 * 86_400
+
+
+class FakeService:
+    def __init__(
+        self, catalog: Catalog, clock: Callable[[], float], is_down: Callable[[], bool]
+    ) -> None:
+        self.catalog, self._clock, self._is_down = catalog, clock, is_down
+        self._organizations: dict[str, Organization] = {}
+        self._lock = threading.Lock()
+
+    def call(self, function: str, request: dict[str, Any]) -> Any:
+        request = json.loads(as_json(request))  # so that what could not travel fails here too
+        if self._is_down():
+            raise ServiceUnavailable("The fake client's outage switch is on.")
+        with self._lock:
+            if function == "usage":
+                return usage.perform(MemoryLedger(self._find), self.catalog, request, self._clock())
+            if function == "register":
+                return self._answer(self._register(request))
+            return self._read(request) if function == "read" else self._bill(request)
+
+    def subscribe(
+        self,
+        organization_id: str,
+        plan: str,
+        quantity: int,
+        addons: Mapping[str, int],
+        status: Status,
+    ) -> None:
+        check_name("plan", plan, list(self.catalog.plans))
+        check_name("status", status, get_args(Status))
+        for name in addons:
+            check_name("addons", name, list(self.catalog.addons))
+        found, now = self._register({"organization_id": organization_id}), int(self._clock())
+        was = found.purchase
+        found.plan, found.updated_at = plan, now
+        if plan == FREE and not addons:  # as after a cancellation
+            found.status = "canceled" if was else found.status
+            found.purchase = found.anchor = None
+            return
+        since = (was and was.past_due_since) or now if status == "past_due" else None
+        found.status, is_trialing = status, status == "trialing"
+        found.purchase = Purchase(
+            SUBSCRIPTION_ID, has_active_access(status), {plan: quantity}, dict(addons), since
+        )
+        if found.anchor is None or found.anchor.is_trialing != is_trialing:
+            found.anchor = Anchor(now + TRIAL_SECONDS * is_trialing, is_trialing)
+        found.has_had_a_trial |= is_trialing
+        _give_a_customer(found)
+
+    def pay(self, organization_id: str) -> None:
+        found = self._find(organization_id)
+        order, found.order = found.order, None
+        if order is None:
+            raise InvalidRequest(f"Organization {organization_id!r} has no checkout to pay.")
+        gets_a_trial = order.trial_days and not (found.has_had_a_trial or found.purchase)
+        status: Status = "trialing" if gets_a_trial else "active"
+        plan = self.catalog.current_name(order.plan)
+        self.subscribe(organization_id, plan, order.quantity or found.seats, order.addons, status)
+
+    def _read(self, request: Any) -> Any:
+        if asks_for_catalog(request):
+            return self.catalog.as_json()
+        ids, known = parse_read_request(request), self._organizations
+        return {
+            "entitlements": {id: self._answer(known[id]) for id in ids if id in known},
+            "missing": [id for id in ids if id not in known],
+        }
+
+    def _register(self, request: Any) -> Organization:
+        asked = parse_request(Registration, request)
+        check_link(asked, {id: each.customer_id for id, each in self._organizations.items()})
+        new = Organization(asked.organization_id, self._clock())
+        found = self._organizations.setdefault(new.id, new)
+        found.customer_id = asked.stripe_customer_id or found.customer_id
+        return found
+
+    def _bill(self, document: Any) -> Any:
+        request = parse_action(billing.BillingRequest, document)
+        found, kind = self._find(request.organization_id), "portal"
+        if isinstance(request, billing.Sync):
+            return self._answer(found)
+        if isinstance(request, billing.Checkout):
+            ordered(self.catalog, request)
+            found.order, kind = request, "portal" if found.purchase else "checkout"
+        _give_a_customer(found)
+        return {"url": f"https://stripe.invalid/{kind}", "kind": kind}
+
+    def _find(self, organization_id: str) -> Organization:
+        if organization_id not in self._organizations:
+            raise EntitlementNotFound.of(organization_id)
+        return self._organizations[organization_id]
+
+    def _answer(self, organization: Organization) -> dict[str, Any]:
+        return organization.answer(self.catalog, self._clock())
+
+
+def _give_a_customer(organization: Organization) -> None:
+    organization.customer_id = organization.customer_id or f"cus_fake{uuid.uuid4().hex[:12]}"

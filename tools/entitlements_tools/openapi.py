@@ -1,0 +1,123 @@
+"""docs/openapi.json, from the API's table of routes and the models of its messages."""
+
+import json
+from typing import Any
+
+from pydantic import BaseModel, Field
+from pydantic.json_schema import JsonSchemaMode, models_json_schema
+
+from entitlements.api.routes import ROUTES, Route
+from entitlements.billing.messages import BillingRequest, HostedPage
+from entitlements.core.answers import Answer, BatchAnswer, CatalogAnswer
+from entitlements.core.model import ClosedModel, Model
+from entitlements.core.read_request import MOST_AT_ONCE
+from entitlements.core.requests import Line, Registration, by_action
+from entitlements.usage.messages import Decision, UsageAnswer, UsageRequest
+
+Json = dict[str, Any]
+
+
+class Batch(ClosedModel):
+    organization_ids: list[Line] = Field(max_length=MOST_AT_ONCE)
+
+
+class Error(Model):
+    error: str = Field(description="A code, such as entitlement_not_found.")
+    message: str
+
+
+_REQUESTS: dict[str, type[BaseModel]] = {
+    "get_many": Batch,
+    "register": Registration,
+    **by_action(UsageRequest | BillingRequest),
+}
+# The other actions answer with a Decision.
+_ANSWERS: dict[str, type[BaseModel]] = {
+    **dict.fromkeys(("get", "register", "sync"), Answer),
+    **dict.fromkeys(("checkout", "portal"), HostedPage),
+    "get_many": BatchAnswer,
+    "catalog": CatalogAnswer,
+    "status": UsageAnswer,
+}
+_ERRORS = {
+    "400": "The request is wrong.",
+    "401": "There is no valid API key.",
+    "403": "The key lacks the route's scope.",
+    "404": "The organization was never registered, or this part of the service is off.",
+    "409": "The customer conflicts with a link that exists.",
+    "413": "The body is over 1 MiB, or the answer would be over 6 MB.",
+    "503": "There is no answer. This says nothing about access.",
+}
+_EXAMPLES = {
+    "organization_id": "acme",
+    "organization_ids": ["acme", "globex"],
+    "key": "user_7",
+    "keys": ["user_7"],
+    "plan": "pro",
+    "success_url": "https://app.example/welcome",
+    "return_url": "https://app.example/settings",
+}
+
+
+def openapi() -> Json:
+    shapes: list[tuple[type[BaseModel], JsonSchemaMode]] = [
+        (_REQUESTS[route.action], "validation") for route in ROUTES if route.method == "POST"
+    ]
+    answers: list[type[BaseModel]] = [*_ANSWERS.values(), Decision, Error]
+    shapes += [(shape, "serialization") for shape in answers]
+    _, top = models_json_schema(shapes, ref_template="#/components/schemas/{model}")
+    for shape, mode in shapes:
+        if mode == "validation":
+            _as_body(top["$defs"][shape.__name__])
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "stripe-entitlements", "version": "1"},
+        "security": [{"key": []}],
+        "paths": {route.path: {route.method.lower(): _operation(route)} for route in ROUTES},
+        "components": {
+            "schemas": top["$defs"],
+            "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}},
+        },
+    }
+
+
+def _as_body(schema: Json) -> None:
+    """The path names the action. Code generators take a field with a default for a required one."""
+    schema["properties"].pop("action", None)
+    schema["required"] = [name for name in schema["required"] if name != "action"]
+    for field in schema["properties"].values():
+        if (default := field.pop("default", None)) is not None:
+            field["description"] = (
+                f"{field.get('description', '')} Default: {json.dumps(default)}.".strip()
+            )
+
+
+def _operation(route: Route) -> Json:
+    errors = {status: {"description": text} | _content(Error) for status, text in _ERRORS.items()}
+    answer = {"description": "The answer."} | _content(_ANSWERS.get(route.action, Decision))
+    operation: Json = {
+        "operationId": route.action,
+        "summary": route.summary,
+        "description": f"Needs the scope `{route.function}`.",
+        "responses": {"200": answer, **errors},
+    }
+    if route.method == "POST":
+        shape = _REQUESTS[route.action]
+        name = "api_calls" if route.action in ("consume", "refund") else "seats"
+        examples = _EXAMPLES | {"name": name}
+        example = {key: examples[key] for key in shape.model_fields if key in examples}
+        return operation | {"requestBody": {"required": True} | _content(shape, example=example)}
+
+    text = {"schema": {"type": "string"}}
+    operation["responses"]["200"] = answer | {"headers": {"ETag": text}}
+    operation["responses"]["304"] = {"description": "The answer still has that ETag."}
+    parameters: list[Json] = [{"name": "If-None-Match", "in": "header", **text}]
+    if route.action == "get":
+        id = {"name": "organization_id", "in": "path", "required": True, "example": "acme"}
+        parameters.append(id | text)
+    return operation | {"parameters": parameters}
+
+
+def _content(shape: type[BaseModel], **more: Any) -> Json:
+    schema = {"$ref": f"#/components/schemas/{shape.__name__}"}
+    return {"content": {"application/json": {"schema": schema, **more}}}
