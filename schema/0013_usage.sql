@@ -19,19 +19,20 @@ COMMENT ON COLUMN claim_sets.size IS 'Its rows in claims, so that a claim need n
 COMMENT ON COLUMN claim_sets.next_expiry IS 'None of its claims expires before this time.';
 
 CREATE TABLE claims (
-    set_id         bigint NOT NULL REFERENCES claim_sets ON DELETE CASCADE,
-    key            text COLLATE "C" NOT NULL,
-    expires_at     timestamptz,
-    attempt        text,
-    earlier_expiry timestamptz DEFAULT '-infinity',
+    set_id     bigint NOT NULL REFERENCES claim_sets ON DELETE CASCADE,
+    key        text COLLATE "C" NOT NULL,
+    expires_at timestamptz,
+    attempts   jsonb,
+    kept_until timestamptz,
 
     PRIMARY KEY (set_id, key)
 );
 CREATE INDEX claims_by_expiry ON claims (set_id, expires_at) WHERE expires_at IS NOT NULL;
-COMMENT ON COLUMN claims.attempt IS
-    'The id that the last call to claim this key gave itself. Only that call can be undone.';
-COMMENT ON COLUMN claims.earlier_expiry IS
-    'What undoing that call sets expires_at to. It is -infinity if the key was not held before.';
+COMMENT ON COLUMN claims.attempts IS
+    'The latest calls for this key that can be undone: each one''s id, and the expiry that it asked '
+    'for. expires_at is the latest of these expiries and kept_until.';
+COMMENT ON COLUMN claims.kept_until IS
+    'While there are attempts, the expiry that remains if all of them are undone.';
 
 -- Locks the set, creating it if need be, and deletes its claims that have expired.
 CREATE FUNCTION open_claim_set(p_organization_id text, p_name text, p_now timestamptz)
@@ -68,30 +69,40 @@ CREATE FUNCTION claim(
     p_attempt text, p_now timestamptz, OUT allowed boolean, OUT used integer
 ) LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
-    locked constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
+    most_attempts constant integer := 10;
+    locked        constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
+    wanted        constant timestamptz := coalesce(p_expires_at, 'infinity');
+    own_attempt   constant jsonb
+        := CASE WHEN p_attempt IS NOT NULL THEN jsonb_build_object(p_attempt, wanted) END;
+    held          claims;
 BEGIN
+    used := locked.size;
     IF locked.size < p_limit THEN
-        INSERT INTO claims VALUES (locked.id, p_key, p_expires_at, p_attempt) ON CONFLICT DO NOTHING;
+        INSERT INTO claims VALUES (locked.id, p_key, p_expires_at, own_attempt, '-infinity')
+        ON CONFLICT DO NOTHING;
         IF FOUND THEN
             UPDATE claim_sets SET size = size + 1, next_expiry = least(next_expiry, p_expires_at)
-            WHERE id = locked.id;
-            allowed := true;
-            used := locked.size + 1;
+            WHERE id = locked.id RETURNING true, size INTO allowed, used;
             RETURN;
         END IF;
     END IF;
-    UPDATE claims SET
-        expires_at = CASE WHEN expires_at IS NULL OR expires_at >= p_expires_at
-                          THEN expires_at ELSE p_expires_at END,
-        earlier_expiry = CASE WHEN attempt = p_attempt THEN earlier_expiry ELSE expires_at END,
-        attempt = p_attempt
-    WHERE set_id = locked.id AND key = p_key;
+
+    SELECT * INTO held FROM claims WHERE set_id = locked.id AND key = p_key;
     allowed := FOUND;
-    used := locked.size;
+    IF allowed THEN
+        IF (SELECT count(*) FROM jsonb_object_keys(held.attempts)) NOT BETWEEN 1 AND most_attempts THEN
+            held.attempts := '{}';
+            held.kept_until := coalesce(held.expires_at, 'infinity');
+        END IF;
+        UPDATE claims SET
+            expires_at = nullif(greatest(coalesce(expires_at, 'infinity'), wanted), 'infinity'),
+            attempts = held.attempts || coalesce(own_attempt, '{}'),
+            kept_until = greatest(held.kept_until, CASE WHEN p_attempt IS NULL THEN wanted END)
+        WHERE set_id = locked.id AND key = p_key;
+    END IF;
 END $$;
 
--- With an attempt, it only undoes that call, unless another has claimed the key since. Returns the
--- size of the set.
+-- With an attempt, it only undoes that one call. Returns the size of the set.
 CREATE FUNCTION release_claim(
     p_organization_id text, p_name text, p_key text, p_attempt text, p_now timestamptz
 ) RETURNS integer LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
@@ -100,9 +111,11 @@ DECLARE
 BEGIN
     WITH ended AS (
         UPDATE claims SET
-            expires_at = CASE WHEN p_attempt IS NULL THEN '-infinity' ELSE earlier_expiry END,
-            attempt = NULL
-        WHERE set_id = locked.id AND key = p_key AND (p_attempt IS NULL OR attempt = p_attempt)
+            expires_at = CASE WHEN p_attempt IS NULL THEN '-infinity' ELSE nullif(greatest(
+                kept_until, (SELECT max(value::timestamptz) FROM jsonb_each_text(attempts - p_attempt))
+            ), 'infinity') END,
+            attempts = attempts - p_attempt
+        WHERE set_id = locked.id AND key = p_key AND (p_attempt IS NULL OR attempts ? p_attempt)
         RETURNING expires_at
     )
     UPDATE claim_sets SET next_expiry = least(next_expiry, expires_at) FROM ended WHERE id = locked.id;
@@ -132,8 +145,8 @@ BEGIN
     DELETE FROM claims
     WHERE set_id = locked.id AND key = ANY (ARRAY(SELECT key FROM differing WHERE NOT is_wanted));
 
-    UPDATE claims SET expires_at = NULL, attempt = NULL
-    WHERE set_id = locked.id AND (expires_at IS NOT NULL OR attempt IS NOT NULL);
+    UPDATE claims SET expires_at = NULL, attempts = NULL
+    WHERE set_id = locked.id AND (expires_at IS NOT NULL OR attempts IS NOT NULL);
     UPDATE claim_sets SET size = wanted, next_expiry = NULL WHERE id = locked.id;
     RETURN wanted;
 END $$;

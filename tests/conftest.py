@@ -19,6 +19,7 @@ from entitlements_tools.local.logs import logs_to
 from entitlements_tools.local.postgres import OWNER, THROWAWAY, embedded_postgres
 from entitlements_tools.local.stack import local_stack
 from entitlements_tools.loopback import listen, serve
+from tests.support.command import entitlements
 from tests.support.offline import FAKE_AWS
 from tests.support.released import check_out
 from tests.support.stripe_events import CUSTOMER, ORG, SECRET
@@ -45,6 +46,7 @@ def nothing_leaves_this_machine():
         return resolve(host, *args, **kwargs)
 
     theirs = ("AWS_", "STRIPE_", "DATABASE_", "POWERTOOLS_", "CATALOG_", "UNKNOWN_", "EVENT_BUS")
+    theirs += ("ENTITLEMENTS_", "API_")
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):
             if name.startswith(theirs) and name != "STRIPE_PAYLOADS_DIR":
@@ -205,6 +207,18 @@ def url(stack):
     """The routes of `entitlements dev`, in front of `stack`."""
     with serve(dev_app(stack, Director(stack)), listen(0)) as url:
         yield url
+
+
+@pytest.fixture
+def run(url):
+    """Runs a command on `stack`. Returns its JSON, or else all that it printed."""
+
+    def run(*arguments, exits=0):
+        done = entitlements(*arguments, "--port", url.rpartition(":")[2])
+        assert done.returncode == exits, done.stdout + done.stderr
+        return json.loads(done.stdout) if "--json" in arguments else done.stdout + done.stderr
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.responses import RedirectResponse
 from fastapi.templating import Jinja2Templates
 
-from entitlements.client import EntitlementsClient, EntitlementsError, LimitReached, NotEntitled
+from entitlements.client import EntitlementsClient, EntitlementsError
 
 ORG = "acme"
 templates = Jinja2Templates(Path(__file__).with_name("templates"))
@@ -19,13 +19,14 @@ def create_app(client: EntitlementsClient) -> FastAPI:
     client.register(ORG)  # a real application does this when it creates the organization
 
     def page(request: Request, name: str, status: int = 200, **values: object) -> Response:
-        return templates.TemplateResponse(request, f"{name}.html", values, status)
+        return templates.TemplateResponse(
+            request, f"{name}.html", values | {"status": status}, status
+        )
 
     @app.exception_handler(EntitlementsError)
     def refuse(request: Request, error: EntitlementsError) -> Response:
-        if isinstance(error, NotEntitled | LimitReached):
-            return page(request, "message", 402, text=str(error), offer=True)
-        return page(request, "message", 503, text="We cannot check your plan. Please try again.")
+        # 402 for a feature or limit that the plan lacks, 503 when there is no answer.
+        return page(request, "message", error.http_status, text=str(error))
 
     @app.get("/")
     def pricing(request: Request) -> Response:
@@ -56,7 +57,7 @@ def create_app(client: EntitlementsClient) -> FastAPI:
     @app.post("/search")
     def search(request: Request) -> Response:
         if not (spent := client.consume(ORG, "searches")):
-            return page(request, "message", 429, text="No searches are left.", offer=True)
+            return page(request, "message", 429, text="No searches are left.")
         return page(request, "message", text=f"That was search {spent.used} of this period.")
 
     @app.get("/people")

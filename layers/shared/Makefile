@@ -1,7 +1,7 @@
 # Run by `sam build`, from the top of the checkout. It needs python3.13 on the PATH.
 #
-# `sam build --cached` looks for changes only in this folder. The links `schema` and `uv.lock` here
-# make it see theirs too.
+# `sam build --cached` looks for changes only in this folder, but the layer also holds schema/, the
+# locked packages and ./catalog.toml. So each build changes .last-build, and none is ever reused.
 
 LAYER := $(ARTIFACTS_DIR)/python
 UV := .tools/bin/uv
@@ -10,9 +10,10 @@ export UV_SYSTEM_CERTS ?= 1
 # Both architectures go into one layer: their native files have different names, and so the
 # Architecture parameter cannot disagree with the build.
 build-SharedLayer:
+	echo "$$(date), process $$$$" > layers/shared/.last-build
 	$(MAKE) --no-print-directory $(UV)
 	$(UV) run --quiet --isolated --frozen --no-dev --python python3.13 \
-		layers/shared/check_inputs.py "$(ARTIFACTS_DIR)/own-ca.pem"
+		layers/shared/check_inputs.py "$(ARTIFACTS_DIR)/catalog.toml" "$(ARTIFACTS_DIR)/own-ca.pem"
 	$(UV) export --quiet --frozen --no-dev --extra service --no-emit-project --python python3.13 \
 		--output-file "$(ARTIFACTS_DIR)/requirements.txt" > /dev/null
 	set -e; for arch in x86_64 aarch64; do \
@@ -26,6 +27,7 @@ build-SharedLayer:
 	rm -rf "$(ARTIFACTS_DIR)/requirements.txt" "$(LAYER)/bin" "$(LAYER)/.lock"
 	cp -R layers/shared/entitlements "$(LAYER)"
 	cp -R schema "$(LAYER)/entitlements"
+	mv "$(ARTIFACTS_DIR)/catalog.toml" "$(LAYER)/entitlements"
 	if [ -s "$(ARTIFACTS_DIR)/own-ca.pem" ]; then \
 		awk 1 "$(LAYER)/certifi/cacert.pem" "$(ARTIFACTS_DIR)/own-ca.pem" \
 			> "$(LAYER)/entitlements/database-ca.pem"; \

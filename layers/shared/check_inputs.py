@@ -1,23 +1,27 @@
 """Run by `sam build`: a mistake in the catalog or a CA file fails the build, not the deploy."""
 
 import codecs
+import shutil
 import ssl
 import sys
 from pathlib import Path
 
-from entitlements.core.catalog import parse_catalog
 from entitlements.errors import ConfigurationError
+from entitlements.settings import read_catalog
 
 FOLDER = Path("layers/shared")
 
 
-def main(own_roots: str) -> None:
-    """Writes the certificates of all CA files in the folder to `own_roots`."""
-    catalog = FOLDER / "entitlements/catalog.toml"
+def main(catalog_copy: str, own_roots: str) -> None:
+    """Copies the catalog to deploy, and writes the certificates of all CA files to `own_roots`."""
+    own = Path("catalog.toml")
+    catalog = own if own.exists() else FOLDER / "entitlements/catalog.toml"
     try:
-        parse_catalog(catalog.read_bytes(), str(catalog))
+        read_catalog(catalog)
     except ConfigurationError as error:
         sys.exit(str(error))
+    print(f"The catalog is {catalog}.")
+    shutil.copyfile(catalog, catalog_copy)
     files = sorted(path for path in FOLDER.iterdir() if path.suffix.lower() in (".pem", ".crt"))
     Path(own_roots).write_bytes(b"".join(map(_certificates, files)))
 
@@ -34,4 +38,4 @@ def _certificates(path: Path) -> bytes:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -23,6 +23,8 @@ PARTS = {
     "sizes": scale.organizations,
     "writers": scale.writers,
     "backfill": scale.backfill,
+    "import": scale.imports,
+    "client": latency.cached_gate,
 }
 
 

@@ -5,7 +5,12 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import count
 from random import Random
+from statistics import median
+from timeit import repeat
+from types import SimpleNamespace
 
+from entitlements.client import EntitlementsClient
+from entitlements.testing import FakeClient
 from entitlements_tools.local.gateway import http_event
 from tests.benchmarks.arena import BLOCK, show, take_turns
 from tests.benchmarks.payloads import seats_of, update
@@ -122,3 +127,14 @@ def reads(arena):
     show("Warm read", ["", "p50, ms", "x floor", "x tuned floor"], rows)
     share = batch["batch"] / batch["single"] / 1000
     print(f"\nA batch of 1,000 takes {batch['batch']:.1f} ms, {share:.1%} of 1,000 single reads.")
+
+
+def cached_gate(arena):
+    answer = FakeClient().register("org_1").model_dump(mode="json")
+    batch = {"entitlements": {"org_1": answer}, "missing": []}
+    calls = []
+    transport = SimpleNamespace(call=lambda *request: calls.append(request) or batch)
+    client = EntitlementsClient(ttl=3600, transport=transport)
+    runs = repeat(lambda: client.get("org_1").allows("sso"), number=10_000, repeat=21)
+    assert len(calls) == 1
+    print(f"\nA cached get(...).allows(...) takes {median(runs) * 100:.1f} microseconds.")

@@ -113,3 +113,25 @@ def backfill(arena):
         assert mended == size
     arena.stripe.subscriptions = {}
     show("Reconcile, with every row to mend", ["subscriptions", "seconds", "peak MB"], rows)
+
+
+def imports(arena):
+    """Of 100,000 rows, a thousand to a call, as the command sends them."""
+    rows = [
+        {"organization_id": f"new_{n}", "stripe_customer_id": f"cus_new{n}"} for n in range(100_000)
+    ]
+    calls = [
+        {"action": "register", "organizations": rows[n : n + 1000]} for n in range(0, 100_000, 1000)
+    ]
+    plain, ours = (arena.database(f"import_{name}", 1000) for name in ("plain", "ours"))
+    insert = "INSERT INTO organizations SELECT 'new_' || n, 'cus_new' || n FROM generate_series(0, 99999) n"
+    started = time.perf_counter()
+    arena.sql(plain, insert)
+    seconds = {"one plain INSERT": time.perf_counter() - started}
+    with arena.ours("admin", ours) as admin:
+        for name in ("import", "the same again"):
+            seconds[name] = sum(admin.ask(calls)["seconds"])
+    assert arena.sql(ours, "SELECT count(*) FROM plan_entitlements") == [(101_000,)]
+    floor = seconds["one plain INSERT"]
+    table = [[name, f"{each:.1f}", f"{each / floor:.1f}"] for name, each in seconds.items()]
+    show("Registering 100,000 organizations", ["", "seconds", "x INSERT"], table)

@@ -3,22 +3,12 @@
 import json
 import os
 import pty
+import re
 import subprocess
 
-import pytest
-
-from tests.support.command import COMMAND, entitlements
+from entitlements_tools.cli import lookups
+from tests.support.command import COMMAND, entitlements, in_a_process
 from tests.support.stripe_events import CUSTOMER, ORG, T0, WITH_GOLD, row, sub, updated
-
-
-@pytest.fixture
-def run(url):
-    def run(*arguments, exits=0):
-        done = entitlements(*arguments, "--port", url.rpartition(":")[2])
-        assert done.returncode == exits, done.stdout + done.stderr
-        return json.loads(done.stdout) if "--json" in arguments else done.stdout + done.stderr
-
-    return run
 
 
 def test_adopting_an_account(stack, run, tmp_path, sql):
@@ -65,17 +55,17 @@ def test_a_deployed_stack_is_reached_with_the_usual_aws_settings(stack, url, tmp
         "[profile ops]\nregion = eu-west-1\naws_access_key_id = a\naws_secret_access_key = b\n"
     )
     aws = {"AWS_CONFIG_FILE": str(config), "AWS_ENDPOINT_URL": url}
-    done = entitlements("show", ORG, "--stack", "prod", "--profile", "ops", "--json", env=aws)
+    done = in_a_process("show", ORG, "--stack", "prod", "--profile", "ops", "--json", env=aws)
     assert json.loads(done.stdout) == stack.read(ORG)
 
-    for arguments, message in (
-        (["--stack", "prod", "--profile", "nobody"], "nobody"),
-        (["--stack", "prod"], "Could not invoke prod-read"),
-        (["--stack", ""], "--stack with a name"),
-        (["--profile", "ops"], "need --stack"),
+    for arguments, code, message in (
+        (["--stack", "prod", "--profile", "nobody"], 1, "nobody"),
+        (["--stack", "prod"], 1, "Could not invoke prod-read"),
+        (["--stack", ""], 2, "--stack with a name"),
+        (["--profile", "ops"], 2, "need --stack"),
     ):
         done = entitlements("show", ORG, *arguments)
-        assert (done.returncode, message in done.stderr) == (1, True)
+        assert (done.returncode, message in done.stderr) == (code, True)
 
 
 def test_a_terminal_gets_a_progress_bar_and_json_stays_clean(stack, url):
@@ -97,5 +87,91 @@ def test_granting_and_revoking(stack, run):
     assert made["grant"]["expires_at"] == "2099-01-31T00:00:00Z"
     assert "grant: none -> team until 2099" in run("explain", ORG)
     assert "30d" in run("grant", ORG, "pro", "--reason", "x", "--expires", "01/02/27", exits=2)
+    assert "one of free, pro, team" in run("revoke", ORG, "teem", exits=1)
     assert "revoked: 1" in run("revoke", ORG)
     assert row(stack, "effective_plan") == "free"
+
+
+def test_listing(stack, run, sql, monkeypatch):
+    monkeypatch.setattr(lookups, "ORGANIZATIONS_PER_CALL", 2)
+    sql("INSERT INTO organizations SELECT 'n' || generate_series(1, 3)")
+    stack.deliver(updated(sub("past_due")))
+
+    def listed(*options):
+        return [
+            each["organization_id"] for each in run("list", *options, "--json")["organizations"]
+        ]
+
+    assert listed() == ["n1", "n2", "n3", ORG]
+    assert listed("--plan", "pro") == listed("--status", "past_due") == [ORG]
+    assert "Organizations: 3." in run("list", "--plan", "free")
+    assert "one of free, pro, team" in run("list", "--plan", "gold", exits=1)
+
+
+def test_keys(run):
+    assert run("create-key", "web", "--scope", "read, usage", "--scope", "read").startswith("ek_")
+    assert run("keys", "--json")["keys"][0]["scopes"] == ["read", "usage"]
+    run("revoke-key", "web")
+    assert "no API keys" in run("keys")
+
+
+def test_scenarios_that_take_a_plan(stack, run):
+    for scenario, expected in (
+        ("trial --plan team", ("team", "trialing", "team")),
+        ("change-plan", ("pro", "trialing", "pro")),
+        ("update --plan team", ("team", "trialing", "team")),
+        ("unpaid", ("team", "canceled", "free")),
+    ):
+        run("trigger", *scenario.split(), ORG)
+        assert row(stack, "plan", "status", "effective_plan") == expected
+    assert "take a plan" in run("trigger", "cancel", ORG, "--plan", "pro", exits=2)
+    assert "Choose from" in run("trigger", "explode", ORG, exits=2)
+
+
+def test_an_id_that_is_probably_a_slip_gets_a_warning(run):
+    assert "spaces around it" in run("register", " x2 ")
+    assert "looks like a Stripe customer" in run("register", "cus_ABC123")
+    assert "Warning" not in run("register", "x2")
+
+
+def test_entitlements_url_chooses_the_stack_and_is_named(url, monkeypatch, tmp_path):
+    (tmp_path / ".entitlements").mkdir()
+    (tmp_path / ".entitlements/port").write_text("1")
+    monkeypatch.setenv("ENTITLEMENTS_URL", url)
+    done = entitlements("show", ORG, "--json", cwd=tmp_path)
+    assert (json.loads(done.stdout)["plan"], url in done.stderr) == ("free", True)
+    assert entitlements("show", ORG, "--port", 1).returncode == 1
+    monkeypatch.setenv("ENTITLEMENTS_URL", "localhost:4242")
+    assert "ENTITLEMENTS_URL should start with http" in entitlements("show", ORG).stderr
+
+
+def test_errors_are_json_under_json_and_flags_are_plain(run):
+    assert run("show", "nobody", "--json", exits=1)["error"] == "entitlement_not_found"
+    assert "ORG" in run("show", "--json", exits=2)["message"]
+    assert run("doctor", "--json", exits=3)["healthy"] is False
+    assert "No such option" in run("show", ORG, "--jsno", exits=2)
+    assert "bool" not in entitlements("--help").stdout + entitlements("import", "--help").stdout
+    assert entitlements("--version").stdout.startswith("entitlements 0.")
+
+
+def test_a_dry_run_shows_the_columns_and_a_bad_file_gets_a_summary(run, tmp_path, sql):
+    file = tmp_path / "customers.csv"
+    file.write_text("id,Email,org_id (metadata)\ncus_A,a@example.com,one\ncus_B,b@example.com,\n")
+    said = run("import", file, "--dry-run")
+    assert re.search(r"(?s)in 'org_id \(metadata\)'.*in 'id'.*skipped: 1.*: 1\..*one +cus_A", said)
+    assert len(sql("SELECT FROM organizations")) == 1
+    file.write_text("org_id,customer\n" + "".join(f"n{n},bad\n,cus_{n}\n" for n in range(500)))
+    said = run("import", file, exits=3)
+    assert (len(said.splitlines()) < 20, said.count("500 ")) == (True, 2)
+
+
+def test_a_terminal_is_asked_about_an_ambiguous_header(stack, url, tmp_path):
+    (tmp_path / "dump.csv").write_text("id,name,stripe_customer_id\n7,Acme,cus_A\n")
+    ours, theirs = pty.openpty()
+    os.write(ours, b"id\n")
+    command = [COMMAND, "import", tmp_path / "dump.csv", "--port", url.rpartition(":")[2]]
+    done = subprocess.run(command, stdin=theirs, capture_output=True, text=True)
+    os.close(ours)
+    os.close(theirs)
+    assert "columns are: id, name, stripe_customer_id" in done.stderr
+    assert stack.read("7")["stripe_customer_id"] == "cus_A"

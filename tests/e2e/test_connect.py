@@ -10,7 +10,7 @@ from flask import request
 
 from entitlements.handlers import HANDLERS
 from entitlements_tools.simulator.account import READ_ONLY_KEY
-from tests.support.command import COMMAND
+from tests.support.command import COMMAND, entitlements
 
 URL = "https://abc.execute-api.us-east-1.amazonaws.com/webhooks/stripe"
 READ_KEY, SETUP_KEY = "rk_test_reads", "sk_test_setsUp"
@@ -22,7 +22,7 @@ def more_secrets():
 
 
 @pytest.fixture
-def stored(aws, stack, url, monkeypatch, more_secrets):
+def stored(aws, stack, url, monkeypatch, more_secrets, no_pauses):
     """Deploys a stack that has the real one's outputs. Returns a reader of its two secrets."""
     secrets = aws("secretsmanager")
     outputs = {"WebhookUrl": URL}
@@ -49,12 +49,7 @@ def stored(aws, stack, url, monkeypatch, more_secrets):
 
 
 def connect(*answers, stack="mine"):
-    done = subprocess.run(
-        [COMMAND, "connect", "--stack", stack],
-        input="\n".join(answers),
-        capture_output=True,
-        text=True,
-    )
+    done = entitlements("connect", "--stack", stack, typed="\n".join(answers))
     said = done.stdout + done.stderr
     assert not [word for word in ("Traceback", "whsec_sim", *filter(None, answers)) if word in said]
     return done.returncode, said

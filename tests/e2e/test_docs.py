@@ -8,13 +8,11 @@ import subprocess
 from itertools import pairwise
 
 import pytest
-from typer.testing import CliRunner
 
 from entitlements.core.catalog import parse_catalog
 from entitlements.handlers import HANDLERS
-from entitlements_tools.cli.app import app
 from entitlements_tools.simulator import objects
-from tests.support.command import ROOT, dev
+from tests.support.command import ROOT
 from tests.support.stripe_events import sub, updated
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -62,12 +60,9 @@ def test_the_http_and_testing_examples_run(stack, url, monkeypatch):
     assert (stack.read("org_42")["plan"], example["client"].outage) == ("free", True)
 
 
-def test_the_commands_for_the_local_stack_run(folder):
+def test_the_commands_for_the_local_stack_run(run):
     lines = (blocks("local.md", "sh")[0] + blocks("integrating.md", "sh")[0]).splitlines()
-    with dev(folder) as running:
-        for line in lines:
-            done = running.run(*shlex.split(line)[1:])
-            assert done.returncode == 0, done.stderr
+    assert all([run(*shlex.split(line)[1:]) for line in lines])
 
 
 def test_the_catalog_example_and_the_event_types_are_real():
@@ -135,7 +130,7 @@ MODELS = re.split(r"(?m)^## ", (ROOT / "docs/modelling-plans.md").read_text())[1
 
 
 @pytest.mark.parametrize("section", MODELS, ids=lambda text: text.partition("\n")[0])
-def test_each_way_to_model_plans_works(stack, url, use_catalog, section):
+def test_each_way_to_model_plans_works(stack, run, use_catalog, section):
     use_catalog(re.search(r"(?s)```toml\n(.*?)```", section)[1])
     free = stack.register("acme", "cus_acme")["limits"]
     if claim := re.search(r"Buying (.*) gives `(\w+)` = (\d+)", section):
@@ -146,8 +141,7 @@ def test_each_way_to_model_plans_works(stack, url, use_catalog, section):
         return
     answers = []
     for line in re.findall(r"(?m)^entitlements (.*)", section):
-        done = CliRunner().invoke(app, [*shlex.split(line), "--port", url.rpartition(":")[2]])
-        assert done.exit_code == 0, done.exception
+        run(*shlex.split(line))
         answers.append(stack.read("acme"))
     assert answers[0]["on_hold"] or answers[0]["limits"] != free
     assert all(one != other for one, other in pairwise(answers))

@@ -1,13 +1,14 @@
 """The page of `entitlements dev`, in a real Chromium."""
 
 import os
+import re
 import shutil
 from itertools import count
 
 import pytest
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.command import dev
 from tests.support.stripe_events import ORG, sub, updated
 
 NAMES = ("chromium", "chromium-browser", "google-chrome")
@@ -56,26 +57,56 @@ def audit_actions(page):
     return page.locator("#audit strong")
 
 
-def test_free_to_pro_to_free_with_one_audit_row_a_step(folder, blank_page):
-    page = blank_page
-    with dev(folder) as running:
-        page.goto(running.url)
-        expect(field(page, "plan")).to_have_text("free")
-        steps = count(1)
-        for button, name, value in (
-            ("Checkout", "plan", "pro"),
-            ("Payment fails", "status", "past_due"),
-            ("Recover", "status", "active"),
-            ("Change seats", "seats", "2"),
-            ("Cancel at period end", "cancel_at_period_end", "true"),
-            ("Delete", "plan", "free"),
-        ):
-            click(page, button, "200 applied")
-            expect(page.locator(f".changed[data-field={name}] dd")).to_have_text(value)
-            expect(audit_actions(page)).to_have_count(next(steps))
-        expect(audit_actions(page).first).to_have_text("billing.subscription.canceled")
-        expect(page.locator("#audit li li").first).to_have_text("plan pro → free")
+def test_free_to_pro_to_free_with_one_audit_row_a_step(page):
+    steps = count(1)
+    for button, name, value in (
+        ("Buy this plan", "plan", "pro"),
+        ("Payment fails", "status", "past_due"),
+        ("Payment succeeds", "status", "active"),
+        ("Add a seat", "seats", "2"),
+        ("Cancel at period end", "cancel_at_period_end", "true"),
+        ("End the subscription", "plan", "free"),
+    ):
+        click(page, button, "200 applied")
+        expect(page.locator(f".changed[data-field={name}] dd")).to_have_text(value)
+        expect(audit_actions(page)).to_have_count(next(steps))
+    expect(audit_actions(page).first).to_have_text("billing.subscription.canceled")
+    expect(page.locator("#audit li li").first).to_have_text("plan pro → free")
+    expect(page.locator("#audit time").first).to_have_text(re.compile(r"\d{4}-\d\d-\d\d \d\d:"))
+    page.route("**/inspector/parts*", lambda route: route.abort())
     expect(page.locator("#offline")).to_be_visible()
+
+
+def test_past_due_does_not_look_healthy_and_buttons_that_cannot_apply_are_off(page):
+    expect(page.get_by_role("button", name="End the subscription")).to_be_disabled()
+    click(page, "Buy this plan", "200 applied")
+    expect(page.get_by_role("button", name="Payment succeeds")).to_be_disabled()
+    click(page, "Payment fails", "200 applied")
+    for place in ("#gate h2", "nav"):
+        expect(page.locator(f"{place} .warn")).to_have_text("past due")
+    expect(page.get_by_role("button", name="Payment fails")).to_be_disabled()
+
+
+def test_grants_overrides_and_holds_by_form(page):
+    def make(name, **fields):
+        form = page.get_by_role("form", name=name)
+        for key, value in {"reason": "<i>deal</i>", **fields}.items():
+            control = form.locator(f"[name={key}]")
+            is_select = control.evaluate("control => control.tagName") == "SELECT"
+            (control.select_option if is_select else control.fill)(value)
+        form.get_by_role("button").click()
+
+    make("Grant a plan", plan="team", days="30")
+    make("Override a limit", limit="seats", value="0")
+    make("Override a feature", feature="sso", value="false")
+    expect(field(page, "features")).to_have_text("export, audit_log")
+    expect(field(page, '"limits.seats"')).to_have_text(["0", "an override, instead of team 1 x 1"])
+    make("Put on hold")
+    expect(page.locator("#gate h2 .bad")).to_have_text("on hold")
+    expect(page.locator("#adjustments")).to_contain_text("<i>deal</i>")
+    click(page, "Lift", "free → team")
+    click(page, "Revoke", "team → free")
+    expect(page.locator("#catalog")).to_contain_text("extra_projects (add-on)")
 
 
 @pytest.mark.parametrize("webhooks", ["at once", "after a minute"])
@@ -113,15 +144,15 @@ def test_paying_changing_and_cancelling_on_the_hosted_pages(page, stack, audit, 
 
 
 def test_old_repeated_forged_and_unknown_events_leave_the_panel_unmoved(page):
-    click(page, "Checkout", "200 applied")
+    click(page, "Buy this plan", "200 applied")
     panel = page.locator("#entitlement")
     before = panel.text_content()
     assert "updated_at" in before
     for button, outcome in (
-        ("Redeliver last event", "duplicate"),
-        ("Force older event", "stale_ordering"),
-        ("Bad signature", "invalid_signature"),
-        ("Unknown price", "unknown_plan"),
+        ("The last event again", "duplicate"),
+        ("An older event", "stale_ordering"),
+        ("A bad signature", "invalid_signature"),
+        ("An unknown price", "unknown_plan"),
     ):
         click(page, button, outcome)
         expect(page.locator("#deliveries .tag").first).to_have_text(outcome)
@@ -129,14 +160,15 @@ def test_old_repeated_forged_and_unknown_events_leave_the_panel_unmoved(page):
     expect(audit_actions(page)).to_have_count(1)
 
     click(page, "Replay", "still fails")
-    click(page, "Change seats", "200 applied")
+    click(page, "Add a seat", "200 applied")
     click(page, "Replay", "200 stale_ordering")
     expect(page.get_by_role("button", name="Replay")).to_have_count(0)
 
 
 def test_fast_clicks_all_count_and_a_burst_ends_right(page):
+    click(page, "Buy this plan", "200 applied")
     page.evaluate(
-        """() => ["checkout", ...Array(5).fill("seats"), "burst", "seats", "payment-fails"].forEach(
+        """() => [...Array(5).fill("seats"), "burst", "seats", "payment-fails"].forEach(
             name => document.querySelector(`[data-scenario=${name}]`).click())"""
     )
     expect(field(page, "status")).to_have_text("past_due")
@@ -144,19 +176,18 @@ def test_fast_clicks_all_count_and_a_burst_ends_right(page):
 
 
 def test_it_shows_which_subscription_won(page):
-    click(page, "Delete", "Start with a checkout")
     page.select_option("#plan", "team")
-    click(page, "Checkout", "200 applied")
+    click(page, "Buy this plan", "200 applied")
     page.select_option("#plan", "pro")
-    click(page, "Checkout", "200 unchanged")
+    click(page, "Buy this plan", "200 unchanged")
     entries = page.locator("#subscriptions li")
-    expect(entries).to_contain_text(["won", "has a higher plan"])
+    expect(entries).to_contain_text(["in the row", "has a higher plan"])
     expect(entries.first).to_contain_text("team")
 
 
 def test_it_shows_who_is_over_a_limit(page, stack):
     stack.usage("set_claims", ORG, name="seats", keys=["ann", "bob"])
-    expect(field(page, '"usage.seats"')).to_have_text("2 of 1 1 over")
+    expect(field(page, '"limits.seats"')).to_have_text(["2 of 1", "free 1 1 over"])
     expect(page.locator("nav")).to_contain_text("over limit")
 
 
@@ -178,24 +209,39 @@ def test_adding_and_finding_an_organization_by_keyboard_whose_name_stays_text(pa
     expect(page.locator("h1")).to_have_text(f"{name} cus_<img>")
 
     page.wait_for_load_state()
-    page.get_by_role("button", name="Checkout").press("Enter")
+    page.get_by_role("button", name="Buy this plan").press("Enter")
     expect(field(page, "plan")).to_have_text("pro")
     page.get_by_role("searchbox").fill("<SCRIPT")
-    expect(page.locator("nav a span:first-child")).to_have_text([name])
+    expect(page.locator("nav a > span:first-child")).to_have_text([name])
     page.get_by_role("searchbox").fill("%")
     expect(page.locator("nav")).to_contain_text("Nothing matches")
     assert page.locator("body script, body img").count() == 0
 
 
-def test_it_fits_a_narrow_window_and_has_a_dark_look(page):
-    click(page, "Checkout", "200 applied")
-    click(page, "Unknown price", "500")
+def test_in_a_narrow_window_the_effect_of_a_click_is_in_view(page):
     page.set_viewport_size({"width": 340, "height": 700})
+    click(page, "Buy this plan", "effective_plan: free → pro")
+    expect(page.locator("#result")).to_be_in_viewport(ratio=1)
+    click(page, "An unknown price", "500")
     assert page.evaluate("document.documentElement.scrollWidth") <= 340
-    background = "getComputedStyle(document.body).backgroundColor"
-    light = page.evaluate(background)
-    page.emulate_media(color_scheme="dark")
-    assert page.evaluate(background) != light
+    cut_off = (
+        "[...document.querySelectorAll('nav, ul, ol')].filter(e => e.scrollHeight > e.clientHeight)"
+    )
+    assert page.evaluate(cut_off) == []
+
+
+def test_it_passes_axe_in_light_and_dark(page, stack):
+    stack.admin("grant", organization_id=ORG, plan="team", reason="pilot", actor="sales")
+    stack.usage("set_claims", ORG, name="seats", keys=["ann", "bob"])
+    for button in ("Buy this plan", "An unknown price", "An older event", "Payment fails"):
+        click(page, button, "00 ")
+    backgrounds = set()
+    for scheme in ("light", "dark"):
+        page.emulate_media(color_scheme=scheme)
+        backgrounds.add(page.evaluate("getComputedStyle(document.body).backgroundColor"))
+        found = Axe().run(page)
+        assert found.violations_count == 0, found.generate_report()
+    assert len(backgrounds) == 2
 
 
 def test_empty_and_error_states(page, url, stack, sql):
@@ -203,7 +249,7 @@ def test_empty_and_error_states(page, url, stack, sql):
     expect(page.locator("h1")).to_have_text("No such organization")
     page.goto(url)
     expect(page.locator("h1")).to_have_text("Start with an organization")
-    expect(page.get_by_role("button", name="Checkout")).to_be_hidden()
+    expect(page.get_by_role("button", name="Buy this plan")).to_be_hidden()
     stack.register("first")
     expect(page.locator("h1")).to_have_text("first")
     sql("DROP VIEW entitlement_answers")

@@ -295,3 +295,19 @@ def test_mistakes_in_ids_and_addresses_are_named(url):
         client.register(uuid.uuid4())
     with pytest.raises(ValueError, match="endpoint_url should start with http"):
         EntitlementsClient(endpoint_url="127.0.0.1:4242")
+
+
+def test_a_refusal_needs_one_call_for_the_catalog_and_survives_its_outage(url, reads):
+    client = EntitlementsClient(endpoint_url=url, ttl=600)
+    client.get(ORG)
+
+    def refused(_):
+        with pytest.raises(module.NotEntitled) as refusal:
+            client.require(ORG, "sso")
+        return refusal.value.plans
+
+    reads.then = lambda answer: 1 / 0
+    assert refused(0) == []
+    reads.then = lambda answer: time.sleep(0.1) or answer
+    with ThreadPoolExecutor(6) as pool:
+        assert (list(pool.map(refused, range(6))), reads.count) == ([["team"]] * 6, 3)

@@ -84,12 +84,8 @@ def expected_row(expected, subscription_id):
     }
 
 
-def test_every_recorded_payload_has_an_expectation():
-    assert {path.stem for path in Path(FOLDER).glob("*.json")} == EXPECTED.keys()
-
-
-@pytest.mark.parametrize("name", EXPECTED)
-def test_it_gives_the_right_row_or_is_rightly_ignored(stack, use_catalog, name):
+def as_delivered(stack, name):
+    """The event that brings it, and the ids of its customer and its subscription."""
     event = recorded(name)
     if event["object"] == "subscription":
         event = objects.event("customer.subscription.updated", event, T0)
@@ -98,21 +94,25 @@ def test_it_gives_the_right_row_or_is_rightly_ignored(stack, use_catalog, name):
     found = event["data"]["object"]
     if found.get("subscription"):
         stack.stripe.put(sub(id=found["subscription"], customer=found["customer"]), T0)
-    stack.environ["STRIPE_LIVEMODE"] = str(event["livemode"])
-    use_catalog(CATALOG)
-    stack.register("org", found.get("customer"))
-
-    outcome = "ignored" if EXPECTED[name] == IGNORED else "applied"
-    assert stack.deliver(event) == (200, {"outcome": outcome})
-    subscription_id = found.get("subscription") or found.get("id")
-    assert columns(stack.read("org")) == expected_row(EXPECTED[name], subscription_id)
+    return event, found.get("customer"), found.get("subscription") or found.get("id")
 
 
-@pytest.mark.parametrize("name", [n for n in EXPECTED if n.startswith("obj") and "check" not in n])
-def test_it_gives_the_same_row_when_a_checkout_fetches_it(stack, use_catalog, name):
+def as_fetched(stack, name):
     subscription = recorded(name)
-    use_catalog(CATALOG)
-    stack.register("org", subscription["customer"])
     stack.stripe.put(subscription, T0)
-    assert stack.deliver(objects.checkout_event(subscription, T0)).outcome == "applied"
-    assert columns(stack.read("org")) == expected_row(EXPECTED[name], subscription["id"])
+    return objects.checkout_event(subscription, T0), subscription["customer"], subscription["id"]
+
+
+def test_each_gives_the_right_row_or_is_rightly_ignored(stack, use_catalog, sql):
+    assert {path.stem for path in Path(FOLDER).glob("*.json")} == EXPECTED.keys()
+    use_catalog(CATALOG)
+    del stack.environ["STRIPE_LIVEMODE"]
+    ways = [(as_delivered, name) for name in EXPECTED]
+    ways += [(as_fetched, n) for n in EXPECTED if n.startswith("obj") and "check" not in n]
+    for way, name in ways:
+        sql("DELETE FROM organizations; DELETE FROM subscriptions; DELETE FROM processed_events")
+        event, customer_id, subscription_id = way(stack, name)
+        stack.register("org", customer_id)
+        outcome = "ignored" if EXPECTED[name] == IGNORED else "applied"
+        assert stack.deliver(event) == (200, {"outcome": outcome}), name
+        assert columns(stack.read("org")) == expected_row(EXPECTED[name], subscription_id), name

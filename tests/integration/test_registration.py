@@ -2,6 +2,7 @@ import pytest
 
 from entitlements.errors import CustomerConflict, InvalidRequest
 from tests.support.races import race
+from tests.support.relay import relay_to
 from tests.support.stripe_events import (
     CUSTOMER,
     ORG,
@@ -117,3 +118,44 @@ def test_an_id_stays_text(stack, id):
 def test_a_malformed_request_names_the_field(stack, request_, field):
     with pytest.raises(InvalidRequest, match=f"^{field}: "):
         stack.functions["register"](request_)
+
+
+def register_many(stack, *pairs, replace=False):
+    listed = [
+        {"organization_id": id, "stripe_customer_id": c, "replace": replace} for id, c in pairs
+    ]
+    return stack.admin("register", organizations=listed)
+
+
+def test_a_list_of_every_kind_ends_as_it_would_one_by_one(stack, sql, audit):
+    stack.register("unlinked")
+    stack.deliver(updated(sub()))
+    stack.deliver(updated(sub(id="sub_B", customer="cus_paying", plan="team")))
+    pairs = [("new", "cus_new"), ("bare", None), ("payer", "cus_paying"), ("unlinked", "cus_u")]
+    pairs += [(ORG, "cus_other"), ("heir", CUSTOMER), ("twice", "cus_t1"), ("twice", "cus_t2")]
+    for _ in range(2):
+        assert register_many(stack, *pairs, replace=True) == {"registered": 8, "conflicts": []}
+        found = sql("SELECT id, stripe_customer_id FROM organizations")
+        assert dict(each.values() for each in found) == dict(pairs)
+        assert [row(stack, "plan", org=id) for id in ("payer", "heir", ORG)] == [
+            "team",
+            "pro",
+            "free",
+        ]
+        assert (sql("SELECT FROM pending_links"), len(audit())) == ([], 4)
+
+
+def test_an_import_takes_a_few_statements_and_misses_no_event_that_races_it(
+    stack, sql, database_url
+):
+    pairs = [(f"n{n}", f"cus_n{n}") for n in range(1000)]
+    with relay_to(database_url) as relay:
+        stack.environ["DATABASE_URL"] = relay.url
+        event = updated(sub(customer="cus_n7"))
+        race(
+            sql, "subscriptions", lambda: stack.deliver(event), lambda: register_many(stack, *pairs)
+        )
+        stack.stop()
+    assert sum(b"SELECT" in each or b"INSERT" in each for each in relay.sent) < 40
+    stack.environ["DATABASE_URL"] = database_url
+    assert row(stack, "plan", org="n7") == "pro"

@@ -18,10 +18,12 @@ def test_a_mistake_in_the_catalog_or_a_ca_file_fails_the_build(tmp_path):
         sam_build(source)
 
 
-def test_a_cached_build_has_a_new_migration(tmp_path):
+def test_a_cached_build_has_a_new_migration_and_a_new_catalog(tmp_path):
     source = buildable_copy(tmp_path)
     sam_build(source, "--cached")
     (source / "schema/0099_new.sql").write_text("SELECT")
+    (source / "catalog.toml").write_text("[plans.free]\n")
     package = sam_build(source, "--cached") / "SharedLayer/python/entitlements"
     assert (package / "schema/0099_new.sql").exists()
     assert not (package / "database-ca.pem").exists()
+    assert (package / "catalog.toml").read_text() == "[plans.free]\n"

@@ -40,9 +40,9 @@ def python(version):
 
 def copy_of_checkout(folder):
     for name in run("git", "ls-files", "--cached", "--others", "--exclude-standard").splitlines():
-        if (ROOT / name).exists():
+        if (ROOT / name).exists() and name != "catalog.toml":  # the tests use the shipped one
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, folder / name, follow_symlinks=False)
+            shutil.copy(ROOT / name, folder / name)
     return folder
 
 

@@ -1,23 +1,39 @@
-"""The installed `entitlements` command, run as a user runs it."""
+"""The `entitlements` command."""
 
+import io
 import os
 import re
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import boto3
 
+from entitlements_tools.cli.app import run
 from tests.support.races import eventually
 
 COMMAND = str(Path(sys.executable).with_name("entitlements"))
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def entitlements(*arguments, cwd=None, env=None):
+def entitlements(*arguments, cwd=".", typed=""):
+    """In this process, which is much quicker. `typed` is its standard input."""
+    out, errors = io.StringIO(), io.StringIO()
+    with (
+        chdir(cwd),
+        redirect_stdout(out),
+        redirect_stderr(errors),
+        patch("sys.stdin", io.StringIO(typed)),
+    ):
+        code = run(list(map(str, arguments)))
+    return subprocess.CompletedProcess(arguments, code, out.getvalue(), errors.getvalue())
+
+
+def in_a_process(*arguments, cwd=None, env=None):
     done = subprocess.run(
         [COMMAND, *map(str, arguments)],
         cwd=cwd,
@@ -45,16 +61,19 @@ class Dev(NamedTuple):
     def address(self, label):
         return re.search(rf"{label} .*(127\.0\.0\.1:\d+)", self.output())[1]
 
+    def api_key(self):
+        return re.search(r"API key +(\S+)", self.output())[1]
+
     def output(self):
         return (self.folder / "output").read_text()
 
 
 @contextmanager
-def dev(folder, port=0, **env):
+def dev(folder, *options, port=0, **env):
     output = folder / "output"
     with output.open("w") as sink:
         process = subprocess.Popen(
-            [COMMAND, "dev", "--port", str(port)],
+            [COMMAND, "dev", "--port", str(port), *options],
             cwd=folder,
             env=os.environ | env,
             stdout=sink,

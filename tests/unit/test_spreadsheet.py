@@ -1,6 +1,6 @@
 import pytest
 
-from entitlements_tools.cli.spreadsheet import read_organizations
+from entitlements_tools.cli.spreadsheet import read_sheet
 from entitlements_tools.errors import ToolError
 
 PLAIN = "organization_id,stripe_customer_id\n007,cus_A\n12345678901234567890,\n"
@@ -8,14 +8,11 @@ PLAIN = "organization_id,stripe_customer_id\n007,cus_A\n12345678901234567890,\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content):
+    def read(content, **named):
         path = tmp_path / "orgs.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        entries, problems = read_organizations(path)
-        pairs = [
-            (e.registration.organization_id, e.registration.stripe_customer_id) for e in entries
-        ]
-        return pairs, dict(problems)
+        sheet = read_sheet(path, named)
+        return [entry[1:] for entry in sheet.entries], dict(sheet.problems)
 
     return read
 
@@ -65,7 +62,7 @@ def test_a_bad_line_is_reported_by_number(read, line, problem):
         ("", "no header"),
         ("007,cus_A", "no header"),
         ("org,customer\n", "no organizations"),
-        ("org,customer,org\n1,cus_A,2", ":1: two columns"),
+        ("org,customer,org\n1,cus_A,2", "where the organizations are"),
         ('org,customer\n1,cus_A\n"2,cus_B\n3,cus_C', ":3: this is not CSV"),
         (PLAIN.encode("utf-16")[:-1], "line 3 is not Unicode"),
         (PLAIN.encode("utf-16-le")[:-1], "line 3 is not Unicode"),
@@ -75,3 +72,35 @@ def test_a_bad_line_is_reported_by_number(read, line, problem):
 def test_an_unusable_file_says_why(read, content, message):
     with pytest.raises(ToolError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,Email,Name,Card ID,organization_id (metadata)\ncus_A,a@b.c,A Inc,card_1,007\ncus_B,,B,,\n",
+        "id,Organization,org_id,customer_id,stripe_id\n1,A Inc,007,55,cus_A\n",
+    ],
+    ids=["Stripe's export", "look-alike columns"],
+)
+def test_columns_that_leave_no_doubt_are_found(read, content):
+    assert read(content) == ([("007", "cus_A")], {})
+
+
+def test_a_database_tools_null_is_no_customer(read):
+    assert read("org_id,customer\n1,NULL\n2,\\N\n")[0] == [("1", None), ("2", None)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,name,stripe_customer_id\n7,Acme,cus_A",
+        "id,Organization,stripe_customer_id\n7,Acme,cus_A",
+        "Id,org_id,Organisation ID,stripe_customer_id\n7,8,9,cus_A",
+    ],
+)
+def test_a_doubt_is_not_guessed_at_and_an_option_settles_it(read, content):
+    with pytest.raises(ToolError, match=r"columns are: .*stripe_customer_id.*--org-column"):
+        read(content)
+    assert read(content, org="ID") == ([("7", "cus_A")], {})
+    with pytest.raises(ToolError, match="no column named 'number'"):
+        read(content, org="number")

@@ -3,14 +3,10 @@
 import signal
 import sys
 
-from entitlements.errors import EntitlementsError
-from entitlements_tools.errors import ToolError
-
 
 def main() -> None:
     try:
-        from entitlements_tools.cli.app import app
-        from entitlements_tools.cli.output import FAILED, show_error
+        from entitlements_tools.cli.app import run
     except ModuleNotFoundError as error:
         sys.exit(f"The command needs {error.name}. Install this package with its [tools] extra.")
 
@@ -18,11 +14,7 @@ def main() -> None:
     for stop_signal in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if stop_signal != signal.SIGHUP or signal.getsignal(stop_signal) != signal.SIG_IGN:  # nohup
             signal.signal(stop_signal, _interrupt)
-    try:
-        app(prog_name="entitlements")
-    except (ToolError, EntitlementsError) as error:
-        show_error(error)
-        sys.exit(FAILED)
+    sys.exit(run(sys.argv[1:]))
 
 
 def _interrupt(number: int, frame: object) -> None:

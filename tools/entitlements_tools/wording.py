@@ -1,7 +1,9 @@
 """Values and audit rows in words, for the command and the inspector."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from entitlements.core.catalog import Catalog, Plan
 from entitlements.core.catalog_format import UNLIMITED
 
 
@@ -28,6 +30,30 @@ def terms(adjustment: dict[str, Any]) -> str:
     else:
         what = adjustment.get("plan", "on hold")
     return f"{what} until {adjustment['expires_at'] or 'further notice'} ({adjustment['reason']})"
+
+
+def catalog_table(catalog: Catalog) -> tuple[list[str], list[list[str]]]:
+    """The column names, and a row for each plan and add-on."""
+    periods = {name: f" per {period}" for name, period in catalog.quotas.items()}
+
+    def limits(plan: Plan) -> Iterator[str]:
+        for name in catalog.limits:
+            terms = [words(plan.limits[name])] if name in plan.limits else []
+            terms += [f"{plan.per_unit[name]} x quantity"] if name in plan.per_unit else []
+            if terms:
+                yield f"{name} {' + '.join(terms)}{periods.get(name, '')}"
+
+    rows = [
+        [
+            entry.name + (" (add-on)" if entry.section == "addons" else ""),
+            words([*plan.lookup_keys, *plan.prices, *plan.products]),
+            words(list(plan.features)),
+            words(list(limits(plan))),
+        ]
+        for entry, plan in catalog.entries()
+        if entry.section != "ignore"
+    ]
+    return ["name", "bought with", "features", "limits"], rows
 
 
 def usage_note(usage: dict[str, Any]) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cachetools import LRUCache
 
 from entitlements.core.answers import Answer, CatalogAnswer
-from entitlements.errors import ServiceUnavailable
+from entitlements.errors import EntitlementsError, InvalidRequest, ServiceUnavailable
 
 # While an old answer can be served, a service that just failed is not waited for again so soon.
 RETRY_AFTER_SECONDS = 5.0
@@ -46,6 +46,7 @@ class AnswerCache:
         self._down_until = 0.0
         self._numbers = itertools.count()
         self._catalog: tuple[float, CatalogAnswer] | None = None  # with when it was asked for
+        self._catalog_call: Future[CatalogAnswer] | None = None
 
     def fresh(self, id: str) -> Answer | None:
         with self._lock:
@@ -72,17 +73,17 @@ class AnswerCache:
         return found
 
     def catalog(self, fetch: Callable[[], CatalogAnswer]) -> CatalogAnswer:
-        now, cached = time.monotonic(), self._catalog
-        is_servable = cached is not None and now - cached[0] < self._ttl + self._stale_for
-        is_fresh = cached is not None and now - cached[0] < self._ttl
-        if cached is None or not (is_fresh or (is_servable and now < self._down_until)):
-            try:
-                cached = self._catalog = now, fetch()
-            except ServiceUnavailable:
-                self._down_until = time.monotonic() + RETRY_AFTER_SECONDS
-                if cached is None or not is_servable:
-                    raise
-        return cached[1]
+        with self._lock:
+            running, own = self._catalog_call, Future[CatalogAnswer]()
+            self._catalog_call = running or own
+        if running:
+            return running.result()
+        try:
+            own.set_result(self._fresh_or_stale_catalog(fetch))
+        except BaseException as error:
+            own.set_exception(error)
+        self._catalog_call = None
+        return own.result()
 
     def invalidate(self, id: str) -> None:
         with self._lock:
@@ -116,11 +117,11 @@ class AnswerCache:
         error = call.exception()
         if error is None:
             return call.result().get(id)
-        if not isinstance(error, ServiceUnavailable):
+        if isinstance(error, InvalidRequest) or not isinstance(error, EntitlementsError):
             return self._fresh_or_stale([id], fetch).get(id)
-        if stale := self._stale([id]):
+        if isinstance(error, ServiceUnavailable) and (stale := self._stale([id])):
             return stale[id]
-        raise ServiceUnavailable(str(error)) from error
+        raise type(error)(str(error)) from error
 
     def _finish(self, ids: list[str], call: Future[Answers]) -> None:
         with self._lock:
@@ -154,3 +155,16 @@ class AnswerCache:
             entries = [(id, self._entries.get(id)) for id in ids]
         found = {id: e.answer for id, e in entries if e and e.answer and e.asked_at.seconds > since}
         return found if len(found) == len(ids) else None
+
+    def _fresh_or_stale_catalog(self, fetch: Callable[[], CatalogAnswer]) -> CatalogAnswer:
+        now, cached = time.monotonic(), self._catalog
+        is_servable = cached is not None and now - cached[0] < self._ttl + self._stale_for
+        is_fresh = cached is not None and now - cached[0] < self._ttl
+        if cached is None or not (is_fresh or (is_servable and now < self._down_until)):
+            try:
+                cached = self._catalog = now, fetch()
+            except ServiceUnavailable:
+                self._down_until = time.monotonic() + RETRY_AFTER_SECONDS
+                if cached is None or not is_servable:
+                    raise
+        return cached[1]

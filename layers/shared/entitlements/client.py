@@ -141,9 +141,12 @@ class EntitlementsClient(BillingCalls, UsageCalls):
     def require(self, organization_id: str, feature: str) -> Answer:
         """Raises NotEntitled if it lacks the feature, or UnknownFeature if nothing has it."""
         answer = self.get(organization_id)
-        if not answer.allows(feature):
+        if answer.allows(feature):
+            return answer
+        try:
             raise refusal(answer, feature, self.catalog())
-        return answer
+        except ServiceUnavailable:  # the answer stands, though we cannot say what to upgrade to
+            raise NotEntitled(f"Organization {organization_id!r} lacks {feature!r}.") from None
 
     def catalog(self) -> CatalogAnswer:
         """The plans in order, the add-ons and the quotas. It is cached like an answer."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 class EntitlementsError(Exception):
     code = "internal_error"
+    http_status = 503  # what a web application would answer; 503 means that there is no answer
     is_transient = False  # whether trying again may be enough
     organization_id: str | None = None  # for the log, where the message does not name it
     customer_id: str | None = None  # for the list of failed events, where the event names none
@@ -22,10 +23,12 @@ class EntitlementsError(Exception):
 
 class InvalidRequest(EntitlementsError):
     code = "invalid_request"
+    http_status = 400
 
 
 class EntitlementNotFound(EntitlementsError):
     code = "entitlement_not_found"
+    http_status = 404
 
     @classmethod
     def of(cls, organization_id: str) -> "EntitlementNotFound":
@@ -36,12 +39,14 @@ class UnknownFeature(EntitlementsError):
     """No plan or add-on has the feature that a gate asks for."""
 
     code = "unknown_feature"
+    http_status = 500
 
 
 class NotEntitled(EntitlementsError):
     """The organization lacks a feature. `plans` and `addons` name those that have it."""
 
     code = "not_entitled"
+    http_status = 402
 
     def __init__(self, message: str, plans: Sequence[str] = (), addons: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -52,6 +57,7 @@ class LimitReached(EntitlementsError):
     """From the client's `claiming`, which cannot return a refusal."""
 
     code = "limit_reached"
+    http_status = 402
 
     def __init__(self, message: str, used: int = 0, limit: int = 0) -> None:
         super().__init__(message)
@@ -60,6 +66,7 @@ class LimitReached(EntitlementsError):
 
 class CustomerConflict(EntitlementsError):
     code = "customer_conflict"
+    http_status = 409
 
 
 class NoSuchRoute(EntitlementsError):

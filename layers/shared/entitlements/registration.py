@@ -1,6 +1,7 @@
 """Creating organizations, linking their Stripe customers, and removing them."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -31,21 +32,24 @@ def register_many(
     runtime: Runtime, requests: list[Registration], *, dry_run: bool
 ) -> dict[str, Any]:
     """Writes nothing if it can see a conflict beforehand, in the list or with what is stored."""
-    links = organizations.links(
-        runtime.db,
-        [request.organization_id for request in requests],
-        [request.stripe_customer_id for request in requests if request.stripe_customer_id],
-    )
+    links = _links_of(runtime, requests)
+    owners = {customer_id: id for id, customer_id in links.items()}
 
     def rehearse(request: Registration) -> None:
-        check_link(request, links)
-        if request.stripe_customer_id:
-            links[request.organization_id] = request.stripe_customer_id
+        id, customer_id = request.organization_id, request.stripe_customer_id
+        concerned = (id, owners.get(customer_id, id))
+        check_link(request, {each: links.get(each) for each in concerned})
+        if customer_id:
+            links[id], owners[customer_id] = customer_id, id
 
-    conflicts = _conflicts(requests, rehearse)
+    left = _not_yet_done(requests, links)
+    conflicts = _conflicts(dict(enumerate(requests)), rehearse)
     if conflicts or dry_run:
         return {"registered": 0, "conflicts": conflicts}
-    conflicts = _conflicts(requests, lambda request: register(runtime, request))
+    if left:
+        with_subscriptions = _register_simple(runtime, requests)
+        left = _not_yet_done(requests, _links_of(runtime, requests), with_subscriptions)
+    conflicts = _conflicts(left, lambda request: register(runtime, request))
     return {"registered": len(requests) - len(conflicts), "conflicts": conflicts}
 
 
@@ -89,11 +93,49 @@ def follow_link(runtime: Runtime, organization_id: str, cause: Cause) -> None:
         derive_row(runtime, accounts.open_organization(runtime.db, organization_id), cause)
 
 
+def _links_of(runtime: Runtime, requests: list[Registration]) -> dict[str, str | None]:
+    ids = [request.organization_id for request in requests]
+    customer_ids = [each.stripe_customer_id for each in requests if each.stripe_customer_id]
+    return organizations.links(runtime.db, ids, customer_ids)
+
+
+def _repeated(requests: list[Registration]) -> set[str]:
+    """Organizations that are in the list twice, so that the order of their requests matters."""
+    counts = Counter(request.organization_id for request in requests)
+    return {id for id, count in counts.items() if count > 1}
+
+
+def _register_simple(runtime: Runtime, requests: list[Registration]) -> list[str]:
+    """Most requests of an import, in a few statements. `register` does the rest one by one."""
+    repeated = _repeated(requests)
+    reserved = {each.stripe_customer_id for each in requests if each.organization_id in repeated}
+    simple = {
+        each.organization_id: each.stripe_customer_id
+        for each in requests
+        if each.organization_id not in repeated and each.stripe_customer_id not in reserved
+    }
+    return organizations.register_simple(runtime.db, simple)
+
+
+def _not_yet_done(
+    requests: list[Registration], links: dict[str, str | None], also: Iterable[str] = ()
+) -> dict[int, Registration]:
+    """By their place in the list."""
+    in_any_case = {*_repeated(requests), *also}
+    return {
+        index: each
+        for index, each in enumerate(requests)
+        if each.organization_id in in_any_case
+        or each.organization_id not in links
+        or each.stripe_customer_id not in (None, links[each.organization_id])
+    }
+
+
 def _conflicts(
-    requests: list[Registration], step: Callable[[Registration], None]
+    requests: dict[int, Registration], step: Callable[[Registration], None]
 ) -> list[dict[str, Any]]:
     found = []
-    for index, request in enumerate(requests):
+    for index, request in requests.items():
         try:
             step(request)
         except CustomerConflict as error:

@@ -70,7 +70,8 @@ def read_catalog(path: Path) -> Catalog:
     try:
         return parse_catalog(path.read_bytes(), str(path))
     except OSError as error:
-        raise ConfigurationError(f"{path}: {error.strerror}. Check CATALOG_PATH.") from None
+        advice = "Check the catalog's path, which CATALOG_PATH can set."
+        raise ConfigurationError(f"{path}: {error.strerror}. {advice}") from None
 
 
 def own_catalog_path(environ: Mapping[str, str]) -> Path:

@@ -79,6 +79,12 @@ def test_usage(world):
     client, tomorrow = world.client, datetime.now(UTC) + timedelta(days=1)
     with pytest.raises(KeyError), client.claiming(ID, "seats", "failed"):
         raise KeyError
+    with (
+        pytest.raises(KeyError),
+        client.claiming(ID, "seats", "b"),
+        client.claiming(ID, "seats", "b"),
+    ):
+        raise KeyError  # both halves of a double click fail
     assert client.claim(ID, "seats", "ann", expires_at=tomorrow)
     with pytest.raises(names.LimitReached), client.claiming(ID, "seats", "bob"):
         pass
@@ -107,6 +113,9 @@ def test_billing(world):
     world.pay(url := client.checkout(ID, "team", success_url=DONE))
     assert (url.kind, client.sync(ID).plan, client.get(ID).seats) == ("portal", "team", 2)
     assert client.portal(ID, DONE).startswith("http")
+    assert client.register(ID, "cus_9", replace=True).plan == "free"
+    world.set_plan("pro", status="canceled")
+    assert (client.get(ID).plan, client.get(ID).status) == ("free", "canceled")
 
 
 def test_errors(world):

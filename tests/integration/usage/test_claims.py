@@ -1,16 +1,13 @@
 """Seats and other things that exist, and what claims and quotas have in common."""
 
-import json
 from datetime import UTC, datetime
 
 import pytest
-from typer.testing import CliRunner
 
 from entitlements.client import EntitlementsClient, InvalidRequest, LimitReached, ServiceUnavailable
 from entitlements.core.catalog_format import UNLIMITED
 from entitlements.errors import DatabaseError, EntitlementNotFound
 from entitlements.usage import actions, upkeep
-from entitlements_tools.cli.app import app
 from tests.support.relay import relay_to
 from tests.support.stripe_events import DAY, ORG, T0, deleted, iso, item, sub, updated
 
@@ -142,6 +139,22 @@ def test_claiming_releases_only_what_it_took(url, status, sql, ask, clock):
         pytest.fail("the block must not run")
 
 
+def test_claiming_undoes_a_claim_whose_answer_was_lost(stack, url, status):
+    real = stack.functions["usage"]
+
+    def lose_claims(event):
+        answer = real(event)
+        return 1 / 0 if event["action"] == "claim" else answer
+
+    lose_claims.stop, stack.functions["usage"] = real.stop, lose_claims
+    with (
+        pytest.raises(ServiceUnavailable),
+        EntitlementsClient(endpoint_url=url).claiming(ORG, "seats", "a"),
+    ):
+        pytest.fail("the block must not run")
+    assert status("seats") == 0
+
+
 def test_the_sweep_prunes_and_remove_deletes(stack, ask, clock, sql, monkeypatch):
     monkeypatch.setattr(upkeep, "KEYS_PER_STATEMENT", 2)
     clock.now -= 36 * DAY
@@ -156,15 +169,12 @@ def test_the_sweep_prunes_and_remove_deletes(stack, ask, clock, sql, monkeypatch
     assert not any(sql(f"SELECT FROM {table}") for table in TABLES)
 
 
-def test_operators_see_who_is_over(stack, ask, url, monkeypatch):
-    def command(*words):
-        return CliRunner().invoke(app, [*words, "--port", url.rpartition(":")[2]]).stdout
-
+def test_operators_see_who_is_over(stack, ask, run, monkeypatch):
     monkeypatch.setattr(upkeep, "ORGANIZATIONS_PER_PAGE", 2)
     assert stack.admin("explain", organization_id=ORG)["usage"] == {}
     for id, keys in {ORG: "abc", "b": "a", "c": "", "z": "abcd"}.items():
         stack.register(id)
         stack.usage("set_claims", id, name="seats", keys=list(keys))
-    assert list(json.loads(command("usage", "--json"))["over_limit"]) == [ORG, "z"]
-    assert "1 over" in command("usage", ORG)
-    assert "over its limit of seats" in command("explain", ORG)
+    assert list(run("usage", "--json")["over_limit"]) == [ORG, "z"]
+    assert "1 over" in run("usage", ORG)
+    assert "over its limit of seats" in run("explain", ORG)

@@ -1,37 +1,100 @@
-"""All commands, in the order of `--help`."""
+"""All commands, in the order of `--help`, and how their failures end."""
+
+from importlib.metadata import version
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
+from entitlements.errors import EntitlementsError
 from entitlements_tools.cli import (
     adjustments,
+    catalog,
     connect,
+    importing,
     keys,
     local,
     lookups,
     organizations,
     repairs,
 )
+from entitlements_tools.cli.output import FAILED, WRONG_COMMAND_LINE, show_error
+from entitlements_tools.errors import ToolError, WrongCommandLine
+
+
+def _with_plain_flags(parameters: list[Any]) -> list[Any]:
+    """Typer's help would show `--json <bool>`, though a flag takes no value."""
+    for each in parameters:
+        if getattr(each, "is_flag", False):
+            each.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_plain_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_plain_flags(super().get_params(ctx))
+
 
 app = typer.Typer(
-    help="Stripe's webhooks, turned into one entitlement row per organization.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
+    cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
+
+
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"entitlements {version('stripe-entitlements')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    is_wanted: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Stripe's webhooks, turned into one entitlement row per organization."""
+
+
+def run(arguments: list[str]) -> int:
+    """Returns the exit code. With --json, an error is JSON too."""
+    as_json = "--json" in arguments
+    try:
+        # Typer prints its own errors and exits, unless they have to become JSON.
+        return app(arguments, "entitlements", standalone_mode=not as_json) or 0
+    except SystemExit as finished:
+        return int(finished.code or 0)
+    except typer.Abort:
+        failure: Exception = ToolError("Stopped without an answer. Nothing was changed.")
+    except typer.TyperException as error:
+        failure = WrongCommandLine(error.format_message())
+    except (ToolError, EntitlementsError) as error:
+        failure = error
+    show_error(failure, as_json=as_json)
+    return WRONG_COMMAND_LINE if isinstance(failure, WrongCommandLine) else FAILED
+
 
 LOCAL, OPERATE = "On this machine", "On the local stack, or with --stack on a deployed one"
 
-for on_this_machine in (local.demo, local.dev, local.trigger, local.event, local.simulate):
-    app.command(rich_help_panel=LOCAL)(on_this_machine)
+for on_this_machine in (
+    *(local.demo, local.dev, catalog.init, catalog.check),
+    *(local.trigger, local.event, local.simulate),
+):
+    app.command(cls=_Command, rich_help_panel=LOCAL)(on_this_machine)
 
-app.command(rich_help_panel="After a deploy")(connect.connect)
+app.command(cls=_Command, rich_help_panel="After a deploy")(connect.connect)
 
 for name, command in {
+    "list": lookups.list_organizations,
     "show": lookups.show,
     "explain": lookups.explain,
     "usage": lookups.usage,
     "register": organizations.register,
-    "import": organizations.import_file,
+    "import": importing.import_file,
     "remove": organizations.remove,
     "grant": adjustments.grant,
     "revoke": adjustments.revoke,
@@ -50,4 +113,4 @@ for name, command in {
     "sweep": repairs.sweep,
     "migrate": repairs.migrate,
 }.items():
-    app.command(name, rich_help_panel=OPERATE)(command)
+    app.command(name, cls=_Command, rich_help_panel=OPERATE)(command)

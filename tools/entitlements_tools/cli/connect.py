@@ -20,12 +20,12 @@ def connect(
     from entitlements_tools.connect.deployed import DeployedStack
     from entitlements_tools.connect.steps import Connection
 
-    Connection(DeployedStack(aws_session(profile, region), stack), _ask, say).make()
+    Connection(DeployedStack(aws_session(profile, region), stack), ask_for_secret, say).make()
     say("")
     lookups.run_doctor(Target(stack=stack, profile=profile, region=region), as_json=False)
 
 
-def _ask(prompt: str) -> str:
+def ask_for_secret(prompt: str) -> str:
     """Without echo on a terminal. A script can give one answer per line on standard input."""
     if not sys.stdin.isatty():
         return sys.stdin.readline().strip()

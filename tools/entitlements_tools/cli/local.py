@@ -20,9 +20,12 @@ from entitlements_tools.cli.output import (
     show_table,
 )
 from entitlements_tools.cli.target import AsJson, Organization, Port, Target, not_running
-from entitlements_tools.dev.state import DEFAULT_PORT, STATE_FOLDER, dev_url
-from entitlements_tools.errors import ToolError
+from entitlements_tools.dev.state import DEFAULT_PORT, STATE_FOLDER
+from entitlements_tools.errors import ToolError, WrongCommandLine
 from entitlements_tools.wording import words
+
+# Admin actions that the inspector and `dev` itself ask for, which would bury the user's own.
+_ROUTINE = ("explain", "usage", "sweep", "migrate", "keys")
 
 
 def demo() -> None:
@@ -36,16 +39,18 @@ def dev(
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="0 takes any free one.")
     ] = DEFAULT_PORT,
+    reset: Annotated[bool, typer.Option("--reset", help="Delete the local data first.")] = False,
 ) -> None:
-    """Keep the local stack running: webhook, Lambda's Invoke route and the inspector."""
+    """Keep the local stack running: the functions, the Stripe simulator and the inspector."""
     from entitlements_tools.dev.launch import dev_stack
     from entitlements_tools.local.logs import logs_to
 
     with (
         suppress(KeyboardInterrupt),
         logs_to(_print_log),
-        dev_stack(port) as (url, stack, own, api_key),
+        dev_stack(port, lambda news: say(news, "bold"), reset=reset) as (url, stack, own, api_key),
     ):
+        say(f"Catalog    {stack.catalog_name}")
         for label, name, otherwise in (
             ("Database", "DATABASE_URL", f"{stack.environ['DATABASE_URL']} (in {STATE_FOLDER}/)"),
             ("Stripe", "STRIPE_API_KEY", f"simulator at {stack.environ.get('STRIPE_API_BASE')}"),
@@ -65,24 +70,26 @@ def trigger(
     scenario: Annotated[
         str,
         typer.Argument(
-            help="checkout, update, cancel, older; or payment-fails, recover, seats, "
-            "cancel-at-period-end, redeliver, unknown-price, bad-signature, burst."
+            help="checkout, trial, change-plan, seats, update, payment-fails, recover, unpaid, "
+            "cancel-at-period-end or cancel. To try to break it: redeliver, older, unknown-price, "
+            "bad-signature or burst."
         ),
     ],
     organization_id: Organization,
     plan: Annotated[
-        str | None, typer.Option(help="For checkout; else the lowest for sale.")
+        str | None, typer.Option(help="For checkout, trial, change-plan and update.")
     ] = None,
     port: Port = None,
 ) -> None:
     """Make something happen in the Stripe simulator, and send its signed event."""
     asked = {"scenario": scenario, "organization_id": organization_id, "plan": plan}
-    report = _post(dev_url(port), "/trigger", asked)
+    target = Target(port=port)
+    report = _post(str(target.local_url), "/trigger", asked)
     say(report["story"])
     for sent in report["deliveries"]:
         say(f"{sent['type']} -> {sent['status']} {sent['outcome']} {sent['message'] or ''}", "cyan")
     say("")
-    views.show_row(Target(port=port).call("read", organization_id=organization_id))
+    views.show_row(target.call("read", organization_id=organization_id))
 
 
 def event(name: Annotated[str, typer.Argument(help="A file in events/, without .json.")]) -> None:
@@ -133,8 +140,8 @@ def simulate(
 
 
 def _print_log(line: dict[str, Any]) -> None:
-    if line.get("action") in ("explain", "usage", "sweep") and line["level"] == "INFO":
-        return  # the inspector and the schedule ask all the time
+    if line.get("action") in _ROUTINE and line["level"] == "INFO":
+        return
     shown = ("event_type", "event_id", "organization_id", "error", "cause", "trace")
     details = " ".join(f"{name}={words(line[name])}" for name in shown if name in line)
     style = "dim" if line["level"] == "INFO" else "yellow"
@@ -150,6 +157,8 @@ def _post(url: str, path: str, body: dict[str, Any]) -> Any:
             with without_proxy.open(request, timeout=60) as response:
                 return json.load(response)
         except urllib.error.HTTPError as refusal:
-            raise ToolError(json.load(refusal)["message"]) from None
+            failure = json.load(refusal)
+            kind = WrongCommandLine if failure["error"] == WrongCommandLine.code else ToolError
+            raise kind(failure["message"]) from None
     except (OSError, ValueError, KeyError):
         raise not_running(url) from None

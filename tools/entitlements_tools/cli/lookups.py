@@ -4,9 +4,33 @@ from typing import Annotated
 
 import typer
 
+from entitlements.core.access import Status
 from entitlements_tools.cli import views
 from entitlements_tools.cli.output import attention_if, say, show_json
 from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
+
+ORGANIZATIONS_PER_CALL = 500  # few enough for Lambda's 6 MB, also with a large catalog
+
+
+@on_a_stack
+def list_organizations(
+    target: Target,
+    plan: Annotated[str | None, typer.Option(help="Only those whose row has this plan.")] = None,
+    status: Annotated[Status | None, typer.Option(help="Only those with this status.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the organizations."""
+    pages = target.pages("list", plan=plan, status=status, limit=ORGANIZATIONS_PER_CALL)
+    if as_json:
+        return show_json({"organizations": [each for p in pages for each in p["organizations"]]})
+    count, columns = (
+        0,
+        ("organization_id", "effective_plan", "plan", "status", "stripe_customer_id"),
+    )
+    for page in pages:  # printed as they come, so that a large account needs no memory
+        views.show_records("Organizations", page["organizations"], *columns)
+        count += len(page["organizations"])
+    return say(f"Organizations: {count:,}.")
 
 
 @on_a_stack

@@ -20,8 +20,9 @@ from rich.text import Text
 
 from entitlements_tools.wording import words
 
-# Exit codes. 2 is a wrong command line.
+# Exit codes.
 FAILED = 1
+WRONG_COMMAND_LINE = 2
 NEEDS_ATTENTION = 3
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -39,8 +40,16 @@ def say(message: str, style: str = "") -> None:
     console.print(text(message, style), soft_wrap=True)
 
 
-def show_error(error: Exception) -> None:
-    _errors.print(text("Error: ", "bold red") + text(str(error)), soft_wrap=True)
+def note(message: str, style: str = "dim") -> None:
+    """On standard error, so that it does not get into a script's input."""
+    _errors.print(text(message, style), soft_wrap=True)
+
+
+def show_error(error: Exception, *, as_json: bool) -> None:
+    if as_json:
+        show_json({"error": getattr(error, "code", None), "message": str(error)})
+    if not as_json or (_errors.is_terminal and not sys.stdout.isatty()):
+        _errors.print(text("Error: ", "bold red") + text(str(error)), soft_wrap=True)
 
 
 def show_json(answer: Any) -> None:

@@ -3,20 +3,20 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from entitlements.core.requests import Registration, parse_request
 from entitlements.core.text import decode
 from entitlements.errors import InvalidRequest
+from entitlements_tools.cli import columns
 from entitlements_tools.errors import ToolError
 
-# Header names without case, spaces or punctuation. The first that a file has is used.
-_ORGANIZATION = ("organizationid", "organisationid", "orgid", "organization", "organisation", "org")
-_CUSTOMER = ("stripecustomerid", "customerid", "stripecustomer", "stripeid", "customer")
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 30
+_ROWS_TO_LOOK_AT = 200  # to see what a column holds
+_NULLS = ("null", "\\n", "(null)", "[null]", "<null>")  # in lower case, as database tools write it
 
 _PADDING = " \t\u00a0\u200b\u200e\u200f\u3000\ufeff\x1a"
 _AS_TEXT = re.compile(r'="(.*)"')  # how exports stop a spreadsheet from reading an id as a number
@@ -26,7 +26,8 @@ _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 
 class Entry(NamedTuple):
     line: int
-    registration: Registration
+    organization_id: str
+    customer_id: str | None
 
 
 class Problem(NamedTuple):
@@ -34,32 +35,47 @@ class Problem(NamedTuple):
     message: str
 
 
+class Sheet(NamedTuple):
+    columns: dict[str, str]  # the names of those that were used, by role
+    entries: list[Entry]  # each organization once
+    problems: list[Problem]  # each line that is bad, or contradicts an earlier one
+    skipped: int  # customers in an export of Stripe's that belong to no organization
+
+
 class _Header(NamedTuple):
     line: int
     delimiter: str
     cells: list[str]
-    organization: int
-    customer: int
 
 
-def read_organizations(path: Path) -> tuple[list[Entry], list[Problem]]:
-    """Each organization once, and each line that is bad or contradicts an earlier one."""
+def read_sheet(path: Path, named: Mapping[str, str | None]) -> Sheet:
+    """`named` has the columns that the user has chosen, for the roles "org" and "customer"."""
     text = _text(path)
-    header = _find_header(text, path)
+    header = _find_header(text, path, named)
+    rows = [
+        (line, cells)
+        for line, cells in _rows(text, header.delimiter, path)
+        if line > header.line and cells != header.cells and any(cells)
+    ]
+    places = columns.choose(header.cells, [cells for _, cells in rows[:_ROWS_TO_LOOK_AT]], named)
+    names = dict(zip(("org", "customer"), (header.cells[n] for n in places), strict=True))
+    lists_customers = names["customer"].lower() == "id"
+
     entries: dict[str, Entry] = {}
     owners: dict[str, Entry] = {}
-    problems = []
-    for line, cells in _rows(text, header.delimiter, path):
-        if line <= header.line or cells == header.cells or not any(cells):
-            continue
+    problems, skipped = [], 0
+    for line, cells in rows:
         try:
-            entry = Entry(line, _registration(cells, header))
-            _merge(entry, entries, owners)
+            organization_id, customer_id = _ids(cells, len(header.cells), places)
+            if lists_customers and not organization_id:
+                skipped += 1
+            else:
+                _merge(_entry(line, organization_id, customer_id), entries, owners)
         except InvalidRequest as error:
             problems.append(Problem(line, str(error)))
     if not (entries or problems):
         raise ToolError(f"{path} has a header but no organizations.")
-    return list(entries.values()), problems
+    return Sheet(names, list(entries.values()), problems, skipped)
 
 
 def _text(path: Path) -> str:
@@ -78,21 +94,26 @@ def _text(path: Path) -> str:
         return decode(re.sub(rb"[\x80-\xff]", "\ufffd".encode(), raw.removeprefix(b"\xef\xbb\xbf")))
 
 
-def _find_header(text: str, path: Path) -> _Header:
-    for number, line in enumerate(text.split("\n")[:_HEADER_WITHIN_LINES], 1):
-        for delimiter in _DELIMITERS:
-            cells = _trimmed(next(csv.reader([line[:10_000]], delimiter=delimiter), []))
-            names = [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in cells]
-            found = [
-                next((n for n in kind if n in names), "") for kind in (_ORGANIZATION, _CUSTOMER)
-            ]
-            if all(found):
-                if any(names.count(name) > 1 for name in found):
-                    raise ToolError(f"{path}:{number}: two columns have the same name; keep one.")
-                return _Header(number, delimiter, cells, *map(names.index, found))
-    raise ToolError(
-        f"{path} has no header with the columns organization_id and stripe_customer_id."
-    )
+def _find_header(text: str, path: Path, named: Mapping[str, str | None]) -> _Header:
+    """The first of the lines that look most like one."""
+    lines = text.split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]
+    candidates = [
+        _Header(number, delimiter, cells)
+        for number, line in enumerate(lines, 1)
+        for delimiter in _DELIMITERS
+        if len(cells := _trimmed(next(csv.reader([line[:10_000]], delimiter=delimiter), []))) > 1
+    ]
+
+    def likeness(candidate: _Header) -> tuple[int, int]:
+        filled = sum(map(bool, candidate.cells))
+        return columns.likeness_to_a_header(candidate.cells, named), filled
+
+    header = max(candidates, key=likeness, default=None)
+    if header is None or any(cell.startswith("cus_") for cell in header.cells):
+        raise ToolError(
+            f"{path} has no header. Add one, such as organization_id,stripe_customer_id."
+        )
+    return header
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -112,13 +133,14 @@ def _trimmed(cells: list[str]) -> list[str]:
     return [cell.strip(_PADDING) for cell in cells]
 
 
-def _registration(cells: list[str], header: _Header) -> Registration:
-    if len(cells) <= max(header.organization, header.customer) or any(cells[len(header.cells) :]):
-        raise InvalidRequest(f"it has {len(cells)} cells, and the header has {len(header.cells)}")
-    organization_id, customer_id = (
-        found[1] if (found := _AS_TEXT.fullmatch(cells[column])) else cells[column]
-        for column in (header.organization, header.customer)
-    )
+def _ids(cells: list[str], width: int, places: tuple[int, int]) -> list[str]:
+    if len(cells) <= max(places) or any(cells[width:]):
+        raise InvalidRequest(f"it has {len(cells)} cells, and the header has {width}")
+    ids = (found[1] if (found := _AS_TEXT.fullmatch(cells[n])) else cells[n] for n in places)
+    return ["" if id.lower() in _NULLS else id for id in ids]
+
+
+def _entry(line: int, organization_id: str, customer_id: str) -> Entry:
     if not organization_id:
         raise InvalidRequest("organization_id: is empty")
     if "\ufffd" in organization_id:
@@ -131,19 +153,19 @@ def _registration(cells: list[str], header: _Header) -> Registration:
             "export it again with that column formatted as text"
         )
     request = {"organization_id": organization_id, "stripe_customer_id": customer_id or None}
-    return parse_request(Registration, request)
+    parse_request(Registration, request)
+    return Entry(line, organization_id, customer_id or None)
 
 
 def _merge(entry: Entry, entries: dict[str, Entry], owners: dict[str, Entry]) -> None:
-    organization_id = entry.registration.organization_id
-    customer_id = entry.registration.stripe_customer_id
+    _, organization_id, customer_id = entry
     earlier = entries.setdefault(organization_id, entry)
     if customer_id is None:
         return
-    if (other := earlier.registration.stripe_customer_id) not in (None, customer_id):
+    if (other := earlier.customer_id) not in (None, customer_id):
         raise InvalidRequest(f"line {earlier.line} gives {organization_id!r} the customer {other}")
     owner = owners.setdefault(customer_id, entry)
-    if (first := owner.registration.organization_id) != organization_id:
+    if (first := owner.organization_id) != organization_id:
         if earlier is entry:
             del entries[organization_id]
         raise InvalidRequest(f"line {owner.line} gives {customer_id} to {first!r}")

@@ -10,9 +10,10 @@ import typer
 from botocore.exceptions import BotoCoreError, EndpointConnectionError
 
 from entitlements.errors import ServiceUnavailable
-from entitlements.invocation import invoke, lambda_client
-from entitlements_tools.dev.state import dev_url
-from entitlements_tools.errors import ToolError
+from entitlements.invocation import check_url, invoke, lambda_client
+from entitlements_tools.cli.output import note
+from entitlements_tools.dev.state import dev_url, named_url
+from entitlements_tools.errors import ToolError, WrongCommandLine
 
 _PANEL = "Which stack"
 
@@ -45,14 +46,16 @@ class Target:
     ) -> None:
         # A slip here would run the command on the wrong stack.
         if stack is None and (profile or region):
-            raise ToolError("--profile and --region need --stack NAME.")
+            raise WrongCommandLine("--profile and --region need --stack NAME.")
         if stack is not None and (port or not stack.strip()):
-            raise ToolError("Give either --stack with a name, or --port for the local stack.")
+            raise WrongCommandLine(
+                "Give either --stack with a name, or --port for the local stack."
+            )
         self._stack = stack or "local"
-        self._local_url = None if stack else dev_url(port)
+        self.local_url = None if stack else _local_url(port)
         session = aws_session(profile, region) if stack else None
         self._client = lambda_client(
-            timeout=_ADMIN_SECONDS, attempts=1, session=session, endpoint_url=self._local_url
+            timeout=_ADMIN_SECONDS, attempts=1, session=session, endpoint_url=self.local_url
         )
 
     def call(self, function: str, **request: Any) -> Any:
@@ -60,8 +63,8 @@ class Target:
         try:
             return invoke(self._client, f"{self._stack}-{function}", given)
         except ServiceUnavailable as error:
-            if self._local_url and isinstance(error.__cause__, EndpointConnectionError):
-                raise not_running(self._local_url) from None
+            if self.local_url and isinstance(error.__cause__, EndpointConnectionError):
+                raise not_running(self.local_url) from None
             raise
 
     def admin(self, action: str, **arguments: Any) -> Any:
@@ -79,6 +82,17 @@ class Target:
             yield page
             if (cursor := page["cursor"]) is None:
                 return
+
+
+def _local_url(port: int | None) -> str:
+    url = dev_url(port)
+    if url == named_url():
+        try:
+            check_url("ENTITLEMENTS_URL", url)
+        except ValueError as error:
+            raise ToolError(f"{error}.") from None
+        note(f"Using the stack at {url}, from ENTITLEMENTS_URL.")
+    return url
 
 
 def aws_session(profile: str | None, region: str | None) -> boto3.Session:

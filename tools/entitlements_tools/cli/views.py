@@ -10,13 +10,10 @@ from entitlements_tools.wording import changes, terms, usage_note, words
 Json = dict[str, Any]
 
 
-def show_row(row: Json, earlier: Json | None = None) -> None:
-    """With `earlier`, a star marks what has changed since."""
+def show_row(row: Json) -> None:
     table = Table.grid(padding=(0, 1))
     for name, value in row.items():
-        changed = earlier is not None and earlier[name] != value
-        style = "bold green" if changed else ""
-        table.add_row(text("*" if changed else " ", style), text(name, "dim"), text(value, style))
+        table.add_row(" ", text(name, "dim"), text(value))
     console.print(table)
 
 

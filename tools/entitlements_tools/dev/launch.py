@@ -1,21 +1,21 @@
 """The long-running local stack."""
 
 import os
+import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
 from entitlements.errors import EntitlementsError
 from entitlements.handlers import HANDLERS
-from entitlements.settings import own_catalog_path
+from entitlements_tools.dev.catalog_watch import CatalogWatch
 from entitlements_tools.dev.local_key import local_key
 from entitlements_tools.dev.server import dev_app
 from entitlements_tools.dev.state import PORT_FILE, STATE_FOLDER
-from entitlements_tools.errors import ToolError
+from entitlements_tools.errors import ToolError, WrongCommandLine
 from entitlements_tools.local import gateway
 from entitlements_tools.local.director import Director, Trigger
 from entitlements_tools.local.logs import NO_METRICS
@@ -34,9 +34,18 @@ USERS_SETTINGS = (
     "STRIPE_API_BASE",
     "STRIPE_LIVEMODE",
     "UNKNOWN_CUSTOMERS",
-    "CATALOG_PATH",
 )
+SIMULATOR_FILE, POSTGRES_FOLDER = STATE_FOLDER / "simulator.json", STATE_FOLDER / "postgres"
 SWEEP_EVERY_SECONDS = 60
+LOOK_AT_CATALOG_SECONDS = 0.25
+
+_OTHERS_TABLES = """
+SELECT relname FROM pg_class c
+WHERE relnamespace = to_regnamespace('{schema}') AND relkind IN ('r', 'p')
+  AND to_regclass('{schema}.entitlement_answers') IS NULL
+  AND NOT EXISTS (SELECT FROM pg_depend WHERE objid = c.oid AND deptype = 'e')
+ORDER BY relname LIMIT 3
+"""
 
 
 class Running(NamedTuple):
@@ -47,11 +56,12 @@ class Running(NamedTuple):
 
 
 @contextmanager
-def dev_stack(port: int) -> Iterator[Running]:
+def dev_stack(
+    port: int, tell: Callable[[str], None] = print, *, reset: bool = False
+) -> Iterator[Running]:
     """Postgres and the simulator take the next two ports when they are free."""
     settings = {name: os.environ[name] for name in USERS_SETTINGS if os.getenv(name, "").strip()}
     own = frozenset(settings)
-    settings["CATALOG_PATH"] = str(own_catalog_path(settings))
     if "STRIPE_BILLING_KEY" in own and "STRIPE_API_KEY" not in own:
         raise ToolError("STRIPE_BILLING_KEY needs STRIPE_API_KEY too. Unset it for the simulator.")
     with ExitStack() as cleanup:
@@ -59,20 +69,24 @@ def dev_stack(port: int) -> Iterator[Running]:
         postgres_port, simulator_port = (port + 1, port + 2) if port else (0, 0)
         port = listener.getsockname()[1]
         cleanup.enter_context(_state_folder_lock())
+        if reset:
+            _drop_local_data(own)
         if "DATABASE_URL" not in own:
-            postgres = embedded_postgres(STATE_FOLDER / "postgres", preferred_port=postgres_port)
+            postgres = embedded_postgres(POSTGRES_FOLDER, preferred_port=postgres_port)
             settings["DATABASE_URL"] = cleanup.enter_context(postgres).url()
         stack = cleanup.enter_context(local_stack(settings | NO_METRICS, simulator_port))
         stack.database_is_embedded = "DATABASE_URL" not in own
-        stack.admin("migrate")
+        _refuse_another_applications_schema(stack)
+        catalog = CatalogWatch(stack, tell)
+        catalog.deploy()
 
-        state_file = STATE_FOLDER / "simulator.json"
         director = Director(stack)
-        _stock_simulator(stack, state_file, f"http://127.0.0.1:{port}{gateway.PATH}")
+        _stock_simulator(stack, f"http://127.0.0.1:{port}{gateway.PATH}")
         _seed(stack, director)
 
         url = cleanup.enter_context(serve(dev_app(stack, director), listener))
-        cleanup.enter_context(_sweeping(stack))
+        cleanup.enter_context(_repeating(SWEEP_EVERY_SECONDS, lambda: stack.admin("sweep")))
+        cleanup.enter_context(_repeating(LOOK_AT_CATALOG_SECONDS, catalog.look))
         PORT_FILE.write_text(str(port))
         cleanup.callback(PORT_FILE.unlink, missing_ok=True)
         yield Running(url, stack, own, cleanup.enter_context(local_key(stack)))
@@ -92,12 +106,27 @@ def _state_folder_lock() -> Iterator[None]:
         yield
 
 
-def _stock_simulator(stack: Stack, state_file: Path, webhook_url: str) -> None:
+def _drop_local_data(own: frozenset[str]) -> None:
+    if "DATABASE_URL" in own:
+        raise WrongCommandLine("--reset is for the embedded database. Unset DATABASE_URL.")
+    shutil.rmtree(POSTGRES_FOLDER.resolve(), ignore_errors=True)  # as root, it is a link
+    SIMULATOR_FILE.unlink(missing_ok=True)
+
+
+def _refuse_another_applications_schema(stack: Stack) -> None:
+    if tables := [row["relname"] for row in stack.query(_OTHERS_TABLES)]:
+        raise ToolError(
+            f"DATABASE_URL leads to another application's tables ({', '.join(tables)}), so nothing "
+            "was written. Unset it to use the embedded database, or set DATABASE_SCHEMA to a "
+            "schema for this service alone, such as `entitlements`."
+        )
+
+
+def _stock_simulator(stack: Stack, webhook_url: str) -> None:
     stripe, sample = stack.stripe, sample_subscription()
-    stripe.load(state_file)
-    stripe.on_change = lambda: stripe.save(state_file)
+    stripe.load(SIMULATOR_FILE)
+    stripe.on_change = lambda: stripe.save(SIMULATOR_FILE)
     stripe.refuses_real_customers = not stack.database_is_embedded
-    stripe.sell(stack.catalog)
     stripe.unlisted[sample["id"]] = sample  # or a reconcile would make the samples stale
     stripe.webhook_endpoints = [
         {
@@ -124,15 +153,15 @@ def _seed(stack: Stack, director: Director) -> None:
 
 
 @contextmanager
-def _sweeping(stack: Stack) -> Iterator[None]:
+def _repeating(seconds: float, work: Callable[[], object]) -> Iterator[None]:
     stopped = threading.Event()
 
-    def sweep_until_stopped() -> None:
-        while not stopped.wait(SWEEP_EVERY_SECONDS):
+    def work_until_stopped() -> None:
+        while not stopped.wait(seconds):
             with suppress(EntitlementsError):  # the function has logged it
-                stack.admin("sweep")
+                work()
 
-    threading.Thread(target=sweep_until_stopped, daemon=True).start()
+    threading.Thread(target=work_until_stopped, daemon=True).start()
     try:
         yield
     finally:

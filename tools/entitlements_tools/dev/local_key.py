@@ -11,28 +11,27 @@ from entitlements_tools.dev.state import STATE_FOLDER
 from entitlements_tools.local.stack import Stack
 
 KEY_FILE = STATE_FOLDER / "api-key"
-NAME = "local"
 
 
 @contextmanager
 def local_key(stack: Stack) -> Iterator[str]:
     """It lasts as long as the embedded database. In any other, it is revoked when we stop."""
     if stack.database_is_embedded:
-        exists = any(each["name"] == NAME for each in stack.admin("keys")["keys"])
-        if not (exists and KEY_FILE.exists()):
-            if exists:
-                stack.admin("revoke_key", name=NAME)
+        name, _, key = KEY_FILE.read_text().partition(" ") if KEY_FILE.exists() else ("", "", "")
+        if name not in (each["name"] for each in stack.admin("keys")["keys"]):
+            name, key = _create(stack)
             KEY_FILE.touch(0o600)
-            KEY_FILE.write_text(_create(stack, NAME))
-        yield KEY_FILE.read_text()
+            KEY_FILE.write_text(f"{name} {key}")
+        yield key
         return
-    name = f"{NAME}-{secrets.token_hex(4)}"
+    name, key = _create(stack)
     try:
-        yield _create(stack, name)
+        yield key
     finally:
         with suppress(EntitlementsError):  # the function has logged it
             stack.admin("revoke_key", name=name)
 
 
-def _create(stack: Stack, name: str) -> str:
-    return str(stack.admin("create_key", name=name, scopes=list(get_args(Scope)))["key"])
+def _create(stack: Stack) -> tuple[str, str]:
+    name = f"local-{secrets.token_hex(4)}"
+    return name, stack.admin("create_key", name=name, scopes=list(get_args(Scope)))["key"]

@@ -107,5 +107,5 @@ def _http_error(error: HTTPException) -> tuple[dict[str, Any], int]:
     return {"error": code, "message": error.description}, error.code or 500
 
 
-def _refusal(error: Exception) -> tuple[dict[str, str], int]:
-    return {"message": str(error)}, 409
+def _refusal(error: ToolError | EntitlementsError) -> tuple[dict[str, str], int]:
+    return {"error": error.code, "message": str(error)}, 409

@@ -5,21 +5,18 @@ from typing import Any
 from flask import Blueprint, Response, render_template, request
 
 from entitlements.core.model import ClosedModel
-from entitlements.core.requests import Line, Registration, parse_request
-from entitlements.errors import EntitlementsError
+from entitlements.core.requests import Line, Registration, check_name, parse_request
 from entitlements_tools.errors import ToolError
-from entitlements_tools.local.director import MEANINGS, Director, Trigger
+from entitlements_tools.inspector.view import health, view, why_off
+from entitlements_tools.local.director import Director, Trigger
 from entitlements_tools.local.stack import Stack
 from entitlements_tools.wording import changes, terms, usage_note, words
 
-MOST_LISTED = 100
-
-_SEARCH = """
-SELECT id FROM {schema}.organizations
-WHERE strpos(lower(id), lower(%(text)s)) > 0 OR starts_with(stripe_customer_id, %(text)s)
-ORDER BY id LIMIT %(limit)s
-"""
-_EXISTS = "SELECT id FROM {schema}.organizations WHERE id = %(id)s"
+_PARTS = (
+    *("organizations", "heading", "gate", "entitlement", "subscriptions"),
+    *("adjustments", "audit", "deliveries", "catalog"),
+)
+_ADJUSTING = ("grant", "revoke", "override", "clear_override", "hold", "unhold")
 _ONLY_OUR_OWN = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'self'"
 
 
@@ -29,46 +26,35 @@ class _Replay(ClosedModel):
 
 def inspector(stack: Stack, director: Director) -> Blueprint:
     page = Blueprint("inspector", __name__, "static", "/static", template_folder="templates")
-    page.add_app_template_filter(words)
-    page.add_app_template_filter(changes)
-    page.add_app_template_filter(terms)
-    page.add_app_template_filter(usage_note)
+    for each in (words, changes, terms, usage_note, health, moment):
+        page.add_app_template_filter(each)
 
-    def listing(search: str) -> dict[str, Any]:
-        found = stack.query(_SEARCH, text=search.replace("\0", ""), limit=MOST_LISTED + 1)
-        ids = [row["id"] for row in found[:MOST_LISTED]]
-        rows = stack.functions["read"]({"organization_ids": ids})["entitlements"].values()
-        over = stack.admin("usage")["over_limit"]
-        more = len(found) > MOST_LISTED
-        return {"organizations": rows, "over_limit": over, "more": more, "search": search}
+    def shown() -> dict[str, Any]:
+        search = request.args.get("q", "").strip()
+        return view(stack, director, request.args.get("org"), search) | {"off": why_off(stack)}
 
-    def view() -> dict[str, Any]:
-        selected = request.args.get("org")
-        try:
-            shown = listing(request.args.get("q", "").strip())
-            selected = selected or next(
-                (o["organization_id"] for o in shown["organizations"]), None
-            )
-            shown |= {"selected": selected, "meanings": MEANINGS}
-            if not selected or not stack.query(_EXISTS, id=selected.replace("\0", "?")):
-                return shown
-            facts = stack.admin("explain", organization_id=selected)
-        except EntitlementsError as error:
-            return {"selected": selected, "error": str(error)}
-        deliveries = director.deliveries.concerning(facts["stripe_customer_id"])
-        return shown | {"facts": facts, "deliveries": deliveries[:20]}
+    def asked_of(group: str) -> Any:
+        if why := why_off(stack)[group]:
+            raise ToolError(why)
+        return request.get_json()
 
     @page.get("/")
     def index() -> str:
-        plans = list(stack.plans_for_sale())
-        off = {"why_off": _why_off(stack), "why_no_billing": _why_no_billing(stack)}
-        return render_template("index.html", **view(), plans=plans, **off)
+        return render_template("index.html", **shown())
 
     @page.get("/inspector/parts")
-    def parts() -> dict[str, str]:
-        shown = view()
-        names = ("organizations", "heading", "entitlement", "subscriptions", "audit", "deliveries")
-        return {name: render_template(f"{name}.html", **shown) for name in names}
+    def parts() -> dict[str, Any]:
+        values = shown()
+        return {
+            "parts": {name: render_template(f"{name}.html", **values) for name in _PARTS},
+            "unavailable": values.get("unavailable", {}),
+            "choices": {
+                "for-sale": list(stack.plans_for_sale()),
+                "plans": list(values["catalog"].plans)[1:],
+                "features": values["catalog"].features,
+                "limits": values["catalog"].limits,
+            },
+        }
 
     @page.post("/inspector/organizations")
     def add() -> Any:
@@ -77,15 +63,17 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
 
     @page.post("/inspector/play")
     def play() -> dict[str, Any]:
-        if why := _why_off(stack):
-            raise ToolError(why)
-        return director.play(parse_request(Trigger, request.get_json())).as_json()
+        return director.play(parse_request(Trigger, asked_of("events"))).as_json()
 
     @page.post("/inspector/billing")
     def billing() -> Any:
-        if why := _why_no_billing(stack):
-            raise ToolError(why)
-        return stack.functions["billing"](request.get_json())
+        return stack.functions["billing"](asked_of("billing"))
+
+    @page.post("/inspector/adjust/<action>")
+    def adjust(action: str) -> Any:
+        check_name("action", action, _ADJUSTING)
+        own = {"action": action, "actor": "inspector"}
+        return stack.functions["admin"](asked_of("adjusting") | own)
 
     @page.post("/inspector/replay")
     def replay() -> dict[str, Any]:
@@ -100,17 +88,5 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
     return page
 
 
-def _why_off(stack: Stack) -> str | None:
-    if not stack.stripe_is_simulated:
-        return (
-            "The buttons are off: STRIPE_API_KEY is set, so events should come from Stripe itself."
-        )
-    if not stack.database_is_embedded:
-        return "The buttons are off: DATABASE_URL is set, and made-up events could harm real data."
-    return None
-
-
-def _why_no_billing(stack: Stack) -> str | None:
-    if "STRIPE_BILLING_KEY" not in stack.environ:
-        return "Set STRIPE_BILLING_KEY to buy through your Stripe account."
-    return _why_off(stack) if stack.stripe_is_simulated else None
+def moment(iso: str) -> str:
+    return f"{iso[:10]} {iso[11:19]}"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from entitlements.core.model import ClosedModel
 from entitlements.core.requests import Line
-from entitlements_tools.errors import ToolError
+from entitlements_tools.errors import WrongCommandLine
 from entitlements_tools.local.deliveries import Deliveries, Delivery
-from entitlements_tools.local.scenarios import SCENARIO_NAMES, SCENARIOS, Customer
+from entitlements_tools.local.scenarios import SCENARIO_NAMES, SCENARIOS, WITH_A_PLAN, Customer
 from entitlements_tools.local.stack import Stack
 from entitlements_tools.simulator.objects import Json
 
@@ -50,19 +50,26 @@ class Director:
         self._lock = threading.Lock()  # each scenario starts from the state that the last one left
 
     def play(self, asked: Trigger) -> Report:
-        if asked.scenario not in SCENARIO_NAMES:
-            raise ToolError(f"Unknown scenario. Choose from: {', '.join(SCENARIO_NAMES)}.")
+        scenario = "change-plan" if asked.scenario == "update" and asked.plan else asked.scenario
+        if scenario not in SCENARIO_NAMES:
+            raise WrongCommandLine(f"Unknown scenario. Choose from: {', '.join(SCENARIO_NAMES)}.")
+        if asked.plan and scenario not in WITH_A_PLAN:
+            raise WrongCommandLine(f"Only {', '.join(WITH_A_PLAN)} and update take a plan.")
         with self._lock:
             customer = self._customers.setdefault(
                 asked.organization_id, Customer(self._stack, self.deliveries, asked.organization_id)
             )
             customer.sent = []
             try:
-                if asked.scenario == "checkout":
-                    return Report.of(customer.checkout(asked.plan), customer.sent)
-                return Report.of(SCENARIOS[asked.scenario](customer), customer.sent)
+                if scenario in WITH_A_PLAN:
+                    return Report.of(WITH_A_PLAN[scenario](customer, asked.plan), customer.sent)
+                return Report.of(SCENARIOS[scenario](customer), customer.sent)
             finally:
                 self._stack.stripe.on_change()
+
+    def has_sent_to(self, organization_id: str) -> bool:
+        customer = self._customers.get(organization_id)
+        return bool(customer and customer.last_event)
 
     def replay(self, event_id: str) -> Report:
         answer = self._stack.admin("replay", event_id=event_id)

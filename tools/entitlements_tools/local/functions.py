@@ -5,6 +5,7 @@ import json
 import time
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -43,16 +44,25 @@ class LocalFunction:
         self._idle: list[ModuleType] = []
 
     def __call__(self, event: Any, context: Context | None = None) -> Any:
+        idle = self._idle
         try:
-            instance = self._idle.pop()
+            instance = idle.pop()
         except IndexError:
             instance = load_function(self._name, self._environ)
         try:
             return json.loads(json.dumps(instance.lambda_handler(event, context or Context())))
         finally:
-            self._idle.append(instance)
+            idle.append(instance)
+            if idle is not self._idle:  # it was stopped during this call
+                _close(idle)
 
     def stop(self) -> None:
         """The next call is a cold start."""
-        while self._idle:
-            self._idle.pop().runtime.db.close()
+        idle, self._idle = self._idle, []
+        _close(idle)
+
+
+def _close(instances: list[ModuleType]) -> None:
+    with suppress(IndexError):  # there are none left
+        while True:
+            instances.pop().runtime.db.close()

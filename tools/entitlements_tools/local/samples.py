@@ -2,7 +2,7 @@
 
 import json
 
-from entitlements_tools.errors import ToolError
+from entitlements_tools.errors import WrongCommandLine
 from entitlements_tools.local.gateway import sign
 from entitlements_tools.paths import EVENTS
 from entitlements_tools.simulator.objects import Json
@@ -15,7 +15,9 @@ def sample_names() -> list[str]:
 def sample(name: str) -> Json:
     name = name.removeprefix("events/").removesuffix(".json")
     if name not in sample_names():
-        raise ToolError(f"There is no sample {name!r}. Choose from: {', '.join(sample_names())}.")
+        raise WrongCommandLine(
+            f"There is no sample {name!r}. Choose from: {', '.join(sample_names())}."
+        )
     event: Json = json.loads((EVENTS / f"{name}.json").read_text())
     return event
 

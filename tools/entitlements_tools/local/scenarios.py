@@ -12,7 +12,8 @@ from entitlements_tools.local.stack import Stack
 from entitlements_tools.simulator import objects
 from entitlements_tools.simulator.objects import MONTH, Json, with_item
 
-UNKNOWN_LOOKUP_KEY = "enterprise_monthly"
+UNKNOWN_LOOKUP_KEY = "price_that_no_plan_has"
+TRIAL_SECONDS = 14 * objects.DAY
 
 
 class Customer:
@@ -21,24 +22,28 @@ class Customer:
     def __init__(self, stack: Stack, log: Deliveries, organization_id: str) -> None:
         self._stack, self._stripe, self._log = stack, stack.stripe, log
         self._organization_id = organization_id
-        self._last_event: Json | None = None
+        self.last_event: Json | None = None
         self.sent: list[Delivery] = []
 
     def checkout(self, plan: str | None) -> str:
-        for_sale = self._stack.plans_for_sale()
-        plan = plan or next(iter(for_sale), "")
-        if plan not in for_sale:
-            raise ToolError(f"Plan {plan!r} has no price. Choose from: {', '.join(for_sale)}.")
-        self._stack.register(self._organization_id)
-        running = [each["plan"] for each in self._facts()["subscriptions"] if each["plan"]]
-        if plan in running:
-            raise ToolError(f"{self._organization_id} already has a {plan} subscription.")
-        subscription = self._new_subscription(for_sale[plan])
-        self._send(objects.checkout_event(subscription, subscription["created"]))
+        plan, has_another = self._start(plan, "active")
         return (
             f"The customer bought {plan}. The session holds only ids, so Stripe was asked once."
-            + (" With several subscriptions, the row shows the best." if running else "")
+            + (" With several subscriptions, the row shows the best." if has_another else "")
         )
+
+    def trial(self, plan: str | None) -> str:
+        plan, _ = self._start(plan, "trialing")
+        return f"The customer started a trial of {plan}, which gives all that the plan gives."
+
+    def change_plan(self, plan: str | None) -> str:
+        current, shown = self._current(), self._facts()["entitlement"]["plan"]
+        others = [each for each in self._stack.plans_for_sale() if each != shown]
+        if plan == shown or not others:
+            raise ToolError(f"{self._organization_id} is on {shown}. Choose another plan.")
+        plan = plan or others[0]
+        self._change(with_item(current, price=self._price(plan)))
+        return f"The customer changed from {shown} to {plan}."
 
     def update(self) -> str:
         """Moves the period on, and flips the status and the cancellation."""
@@ -56,6 +61,10 @@ class Customer:
     def payment_fails(self) -> str:
         self._change(self._current() | {"status": "past_due"})
         return "A payment failed. Access stays while Stripe retries it."
+
+    def unpaid(self) -> str:
+        self._change(self._current() | {"status": "unpaid"})
+        return "Stripe gave up on the payment. The row keeps the plan's name, but gives no access."
 
     def recover(self) -> str:
         self._change(self._current() | {"status": "active"})
@@ -77,9 +86,9 @@ class Customer:
         return "The subscription ended. Nothing can revive it."
 
     def redeliver(self) -> str:
-        if self._last_event is None:
+        if self.last_event is None:
             raise ToolError("No event has been sent for this organization since the stack started.")
-        self._send(self._last_event)
+        self._send(self.last_event)
         return "Stripe sent the last event again."
 
     def older(self) -> str:
@@ -136,12 +145,28 @@ class Customer:
             )
         return customer_id
 
-    def _new_subscription(self, price: Json) -> Json:
+    def _price(self, plan: str) -> Json:
+        for_sale = self._stack.plans_for_sale()
+        if plan not in for_sale:
+            raise ToolError(f"Plan {plan!r} has no price. Choose from: {', '.join(for_sale)}.")
+        return for_sale[plan]
+
+    def _start(self, plan: str | None, status: str) -> tuple[str, bool]:
+        """Returns the plan, and whether another subscription was running."""
+        plan = plan or next(iter(self._stack.plans_for_sale()), "")
+        price = self._price(plan)
+        self._stack.register(self._organization_id)
+        running = [each["plan"] for each in self._facts()["subscriptions"] if each["plan"]]
+        if plan in running:
+            raise ToolError(f"{self._organization_id} already has a {plan} subscription.")
         at = self._stripe.tick()
-        items = [objects.item(price, 1, at + MONTH)]
-        new = objects.subscription(objects.new_id("sub"), self._customer_id(), "active", at, items)
+        trial_end = at + TRIAL_SECONDS if status == "trialing" else None
+        items = [objects.item(price, 1, trial_end or at + MONTH)]
+        new = objects.subscription(objects.new_id("sub"), self._customer_id(), status, at, items)
+        new |= {"billing_cycle_anchor": trial_end or at, "trial_end": trial_end}
         self._stripe.put(new, at)
-        return new
+        self._send(objects.checkout_event(new, at))
+        return plan, bool(running)
 
     def _current(self) -> Json:
         subscription_id = self._facts()["entitlement"]["subscription_id"]
@@ -161,13 +186,14 @@ class Customer:
         self._send(self._stripe.put(subscription, self._stripe.tick()))
 
     def _send(self, event: Json) -> None:
-        self._last_event = event
+        self.last_event = event
         self.sent.append(self._log.note(json.dumps(event), self._stack.deliver(event)))
 
 
 SCENARIOS: dict[str, Callable[[Customer], str]] = {
     "update": Customer.update,
     "payment-fails": Customer.payment_fails,
+    "unpaid": Customer.unpaid,
     "recover": Customer.recover,
     "seats": Customer.change_seats,
     "cancel-at-period-end": Customer.cancel_at_period_end,
@@ -178,4 +204,9 @@ SCENARIOS: dict[str, Callable[[Customer], str]] = {
     "bad-signature": Customer.bad_signature,
     "burst": Customer.burst,
 }
-SCENARIO_NAMES = ("checkout", *SCENARIOS)
+WITH_A_PLAN: dict[str, Callable[[Customer, str | None], str]] = {
+    "checkout": Customer.checkout,
+    "trial": Customer.trial,
+    "change-plan": Customer.change_plan,
+}
+SCENARIO_NAMES = (*WITH_A_PLAN, *SCENARIOS)

@@ -3,7 +3,7 @@
 import json
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,8 @@ class Stack:
         self.environ = environ
         self.stripe = SimulatedStripe()
         self.database_is_embedded = True
+        self.catalog_name = "catalog.toml"
+        self.catalog_problem: str | None = None  # why the last edit was not taken
         self._db = Database(
             lambda fresh: environ["DATABASE_URL"], schema=Settings(environ).database_schema
         )
@@ -134,10 +136,10 @@ def with_catalog(stack: Stack, text: str) -> Iterator[Stack]:
 
 
 @contextmanager
-def throwaway_stack(on_log: Callable[[Json], None] = lambda line: None) -> Iterator[Stack]:
+def throwaway_stack() -> Iterator[Stack]:
     """Reads none of the user's settings, and leaves nothing behind."""
     with (
-        logs_to(on_log),
+        logs_to(lambda line: None),
         embedded_postgres(settings=THROWAWAY) as postgres,
         local_stack({"DATABASE_URL": postgres.url(), **NO_METRICS}) as stack,
     ):

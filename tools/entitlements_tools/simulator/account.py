@@ -31,6 +31,7 @@ class SimulatedStripe:
         self.on_change: Callable[[], None] = lambda: None  # after a subscription has changed
         self.prices: list[Json] = []
         self.products: set[str] = set()  # those without a listed price
+        self.product_names: dict[str, str] = {}
         self.event_destinations: list[Json] = []
         self.webhook_endpoints: list[Json] = []
         self.calls: deque[str] = deque(maxlen=10_000)

@@ -63,12 +63,22 @@ def reading_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             return found
         raise missing("price", id)
 
+    def products() -> dict[str, Json]:
+        ids = sorted(stripe.products | {price["product"] for price in stripe.prices})
+        names = {id: stripe.product_names.get(id, id.removeprefix("prod_sim_")) for id in ids}
+        return {id: {"id": id, "object": "product", "name": name} for id, name in names.items()}
+
+    @api.get("/v1/products")
+    @takes(sdk.ProductListParams, PAGING)
+    def product_list(params: Json) -> Json:
+        return page(list(products().values()), params)
+
     @api.get("/v1/products/<id>")
     @takes(sdk.ProductRetrieveParams)
     def product(params: Json, id: str) -> Json:
-        if id not in stripe.products | {price["product"] for price in stripe.prices}:
-            raise missing("product", id)
-        return {"id": id, "object": "product"}
+        if found := products().get(id):
+            return found
+        raise missing("product", id)
 
 
 def _is_listed(subscription: Json, params: Json) -> bool:

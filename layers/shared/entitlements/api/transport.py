@@ -60,4 +60,6 @@ class Http:
         message = str(failure.get("message", ""))
         if typed := _TYPED.get(str(failure.get("error"))):
             raise typed(message)
+        if response.status == 413:  # from the gateway
+            raise errors.InvalidRequest("request: is over the limit of 1 MiB")
         raise errors.ServiceUnavailable(f"{self._url} answered {response.status}. {message}")

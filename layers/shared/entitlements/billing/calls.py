@@ -30,7 +30,7 @@ class BillingCalls(Caller):
             "cancel_url": cancel_url,
             "interval": interval,
             "quantity": quantity,
-            "addons": addons or {},
+            "addons": dict(addons) if isinstance(addons, Mapping) else addons or {},
             "trial_days": trial_days,
             "email": email,
         }

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, StrictInt, ValidationInfo, field_validator, model_validator
 
+from entitlements.core.access import Status
 from entitlements.core.catalog_format import UNLIMITED
 from entitlements.core.model import ClosedModel, UtcTime
 from entitlements.core.read_request import MOST_AT_ONCE
@@ -31,6 +32,14 @@ class Failures(ClosedModel):
 class Explain(ClosedModel):
     action: Literal["explain"]
     organization_id: Line
+
+
+class List(ClosedModel):
+    action: Literal["list"]
+    plan: Line | None = Field(None, description="The row's plan, which is what Stripe says.")
+    status: Status | None = None
+    limit: Annotated[int, Field(strict=True, ge=1, le=MOST_AT_ONCE)] = 100
+    cursor: Cursor | None = None
 
 
 class UsageReport(ClosedModel):
@@ -172,6 +181,7 @@ AdminRequest = (
     | Doctor
     | Failures
     | Explain
+    | List
     | UsageReport
     | Remove
     | Dismiss

@@ -3,6 +3,7 @@
 import base64
 
 from entitlements.core.model import Model, Shape
+from entitlements.core.requests import Line
 from entitlements.errors import InvalidRequest
 
 
@@ -15,3 +16,16 @@ def from_cursor(shape: type[Shape], cursor: str) -> Shape:
         return shape.model_validate_json(base64.urlsafe_b64decode(cursor))
     except ValueError:
         raise InvalidRequest("cursor: is not one that this action gave out") from None
+
+
+class _AfterId(Model):
+    after: Line
+
+
+def cursor_after(ids: list[str], page_size: int) -> str | None:
+    """For a list in the order of its ids. None after a page that is not full."""
+    return to_cursor(_AfterId(after=ids[-1])) if len(ids) == page_size else None
+
+
+def last_id(cursor: str | None) -> str:
+    return from_cursor(_AfterId, cursor).after if cursor else ""

@@ -9,6 +9,7 @@ from entitlements.operations.budget import Budget
 from entitlements.operations.doctor import doctor
 from entitlements.operations.explain import explain
 from entitlements.operations.granting import clear_override, grant, hold, override, revoke, unhold
+from entitlements.operations.listing import list_organizations
 from entitlements.operations.migrate import migrate
 from entitlements.operations.reconcile import reconcile
 from entitlements.operations.replay import dismiss, list_failures, replay
@@ -35,6 +36,8 @@ def perform(
             return list_failures(runtime)
         case requests.Explain():
             return explain(runtime, request.organization_id)
+        case requests.List():
+            return list_organizations(runtime, request)
         case requests.UsageReport():
             if request.organization_id:
                 return {"usage": upkeep.usage_of(runtime, request.organization_id)}

@@ -19,7 +19,10 @@ def grant(runtime: Runtime, request: Grant) -> dict[str, Any]:
 
 def revoke(runtime: Runtime, request: Revoke) -> dict[str, Any]:
     """Without a plan, all of the organization's grants. Revoking nothing is no error."""
-    return {"revoked": adjusting.end(runtime, request, "grant", request.plan)}
+    revoked = adjusting.end(runtime, request, "grant", request.plan)
+    if request.plan and not revoked:  # a misspelt name must not look like success
+        check_name("plan", runtime.catalog.current_name(request.plan), list(runtime.catalog.plans))
+    return {"revoked": revoked}
 
 
 def override(runtime: Runtime, request: Override) -> dict[str, Any]:

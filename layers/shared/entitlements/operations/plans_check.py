@@ -10,8 +10,7 @@ from entitlements.storage import migrations, subscriptions
 
 def check_plans(runtime: Runtime) -> Iterator[Finding]:
     catalog = runtime.catalog
-    yield from _odd_values(catalog)
-    yield from _left_out(catalog)
+    yield from doubts_about(catalog)
     for name in subscriptions.addons_in_use(runtime.db):
         if catalog.current_name(name) not in catalog.addons:
             yield Finding(
@@ -31,6 +30,12 @@ def check_plans(runtime: Runtime) -> Iterator[Finding]:
             f"plans.{catalog.current_name(name)} has subscribers but no prices.",
             "Give it its prices. To rename a plan, use `renamed_from` and remove the old one.",
         )
+
+
+def doubts_about(catalog: Catalog) -> Iterator[Finding]:
+    """Those that need no database."""
+    yield from _odd_values(catalog)
+    yield from _left_out(catalog)
 
 
 def _odd_values(catalog: Catalog) -> Iterator[Finding]:

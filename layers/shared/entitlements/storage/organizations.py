@@ -1,6 +1,8 @@
 """Organizations and their links to Stripe customers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+
+from pydantic_core import to_json
 
 from entitlements.core.account import Account
 from entitlements.errors import EntitlementNotFound
@@ -28,7 +30,7 @@ def open_account(db: Database, organization_id: str) -> Account:
 
 def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, str | None]:
     """The customer of each organization that has one of these ids or one of these customers."""
-    rows = db.rows(SQL["links"], ids=ids, customer_ids=customer_ids)
+    rows = db.read(SQL["links"], ids=_json(ids), customer_ids=_json(customer_ids))
     return {row["id"]: row["stripe_customer_id"] for row in rows}
 
 
@@ -38,11 +40,10 @@ def customer_of(db: Database, organization_id: str) -> str | None:
 
 def linked_customer(db: Database, organization_id: str) -> str | None:
     """Raises if the organization was never registered."""
-    rows = db.read(SQL["links"], ids=[organization_id], customer_ids=[])
-    if not rows:
+    found = links(db, [organization_id], [])
+    if not found:
         raise EntitlementNotFound.of(organization_id)
-    customer_id: str | None = rows[0]["stripe_customer_id"]
-    return customer_id
+    return found[organization_id]
 
 
 def paying_twice(db: Database) -> list[Row]:
@@ -56,6 +57,26 @@ def create(db: Database, organization_id: str) -> None:
 
 def link(db: Database, organization_id: str, customer_id: str) -> None:
     db.rows(SQL["link"], id=organization_id, customer_id=customer_id)
+
+
+def register_simple(db: Database, wanted: dict[str, str | None]) -> list[str]:
+    """Create those that are new, and link those that have no customer. Anything else is left.
+
+    Returns the organizations whose new customer has subscriptions, so that their row must follow.
+    """
+    ids = {"ids": _json(wanted), "customer_ids": _json(wanted.values())}
+    with db.transaction():
+        db.rows(SQL["lock_customers"], customer_ids=ids["customer_ids"])
+        db.rows(SQL["create_many"], **ids)
+        db.rows(SQL["link_many"], **ids)
+        return [row["id"] for row in db.rows(SQL["settle_many"], **ids)]
+
+
+def page(
+    db: Database, after: str, limit: int, plans: list[str] | None, status: str | None
+) -> list[str]:
+    rows = db.read(SQL["page"], after=after, limit=limit, plans=plans, status=status)
+    return [row["organization_id"] for row in rows]
 
 
 def pending_links(db: Database) -> Iterator[str]:
@@ -90,3 +111,8 @@ def _paged(db: Database, query: str) -> Iterator[str]:
     while rows := db.rows(query, after=after):
         yield from (row["id"] for row in rows)
         after = rows[-1]["id"]
+
+
+def _json(ids: Iterable[str | None]) -> str:
+    """A long list is quicker to send as JSON than as an array."""
+    return to_json(list(ids)).decode()

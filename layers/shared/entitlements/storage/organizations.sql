@@ -10,7 +10,8 @@ SELECT {schema}.take_lock('customer', %(id)s)
 
 -- name: links
 SELECT id, stripe_customer_id FROM {schema}.organizations
-WHERE id = ANY (%(ids)s) OR stripe_customer_id = ANY (%(customer_ids)s)
+WHERE id = ANY (ARRAY(SELECT json_array_elements_text(%(ids)s)))
+   OR stripe_customer_id = ANY (ARRAY(SELECT json_array_elements_text(%(customer_ids)s)))
 
 -- name: paying_twice
 SELECT organization_id, array_agg(plan || ' (' || (purchase ->> 'subscription_id') || ')') AS plans
@@ -26,6 +27,59 @@ INSERT INTO {schema}.organizations (id) VALUES (%(id)s) ON CONFLICT DO NOTHING
 -- name: link
 UPDATE {schema}.organizations SET stripe_customer_id = %(customer_id)s
 WHERE id = %(id)s AND stripe_customer_id IS DISTINCT FROM %(customer_id)s
+
+-- name: lock_customers
+-- In the order in which `lock` takes them.
+SELECT {schema}.begin_writing(), count({schema}.take_lock('customer', id)) FROM (
+    SELECT id FROM json_array_elements_text(%(customer_ids)s) AS id ORDER BY id COLLATE "C"
+) AS customers
+
+-- name: create_many
+INSERT INTO {schema}.organizations (id, stripe_customer_id)
+SELECT json_array_elements_text(%(ids)s), json_array_elements_text(%(customer_ids)s)
+ON CONFLICT DO NOTHING
+
+-- name: link_many
+-- One that is locked is left: its locker may be waiting for a customer's lock, which we hold.
+WITH wanted AS (
+    SELECT json_array_elements_text(%(ids)s) AS id,
+           json_array_elements_text(%(customer_ids)s) AS customer_id
+), unlinked AS MATERIALIZED (
+    SELECT id FROM {schema}.organizations
+    WHERE id = ANY (ARRAY(SELECT id FROM wanted WHERE customer_id IS NOT NULL))
+      AND stripe_customer_id IS NULL
+    FOR UPDATE SKIP LOCKED
+)
+UPDATE {schema}.organizations o SET stripe_customer_id = customer_id
+FROM wanted JOIN unlinked USING (id)
+WHERE o.id = wanted.id
+  AND NOT EXISTS (SELECT FROM {schema}.organizations WHERE stripe_customer_id = customer_id)
+
+-- name: settle_many
+-- A new organization's row is right as it is, unless its customer has subscriptions.
+WITH pending AS (
+    SELECT o.id,
+           e.subscription_id IS NULL AND e.status = 'active' AND e.paid_for IS NULL AND NOT EXISTS (
+               SELECT FROM {schema}.subscriptions WHERE customer_id = o.stripe_customer_id
+           ) AS is_right
+    FROM {schema}.organizations o
+    JOIN {schema}.pending_links p ON p.organization_id = o.id
+    JOIN {schema}.plan_entitlements e ON e.organization_id = o.id
+    WHERE o.id = ANY (ARRAY(SELECT json_array_elements_text(%(ids)s)))
+      AND o.stripe_customer_id IN (SELECT json_array_elements_text(%(customer_ids)s))
+    FOR NO KEY UPDATE OF o SKIP LOCKED
+), settled AS (
+    DELETE FROM {schema}.pending_links
+    WHERE organization_id = ANY (ARRAY(SELECT id FROM pending WHERE is_right))
+)
+SELECT id FROM pending WHERE NOT is_right
+
+-- name: page
+SELECT organization_id FROM {schema}.plan_entitlements
+WHERE organization_id > %(after)s
+  AND (%(plans)s::text[] IS NULL OR plan = ANY (%(plans)s))
+  AND (%(status)s::text IS NULL OR status = %(status)s)
+ORDER BY organization_id LIMIT %(limit)s
 
 -- name: pending_links
 -- One that is being changed again is left for the next sweep.

@@ -24,6 +24,9 @@ class _StrictAnswer(Answer):
             raise unknown_feature(feature, self._known_features)
         return super().allows(feature)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Answer) and dict(self) == dict(other)
+
 
 class FakeClient(EntitlementsClient):
     """It has the real catalog and the real rules. Unlike the real client, it caches nothing, and

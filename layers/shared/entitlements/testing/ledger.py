@@ -9,6 +9,8 @@ from entitlements.usage.ledger import Claimed, Consumed
 from entitlements.usage.quotas import Counter, Spending
 from entitlements.usage.standing import Facts
 
+KEYS_LAST_SECONDS = 35 * 86_400
+
 
 class MemoryLedger:
     def __init__(self, find: Callable[[str], Organization]) -> None:
@@ -24,23 +26,21 @@ class MemoryLedger:
         held = self._held(request.organization_id, request.name, now)
         if request.key not in held and len(held) >= limit:
             return Claimed(False, len(held))
-        old = held.get(request.key, Held(-math.inf))
+        attempts = held.setdefault(request.key, {})
         expiry = request.expires_at.timestamp() if request.expires_at else math.inf
-        is_a_retry = request.attempt and request.attempt == old.attempt
-        earlier = old.earlier_expiry if is_a_retry else old.expires_at
-        held[request.key] = Held(max(old.expires_at, expiry), request.attempt, earlier)
+        attempts[request.attempt] = max(attempts.get(request.attempt, 0), expiry)
         return Claimed(True, len(held))
 
     def release(self, request: messages.Release, now: float) -> int:
         held = self._held(request.organization_id, request.name, now)
         if request.attempt is None:
             held.pop(request.key, None)
-        elif request.key in held and held[request.key].attempt == request.attempt:
-            held[request.key] = Held(held[request.key].earlier_expiry)
+        else:
+            held.get(request.key, {}).pop(request.attempt, None)
         return len(self._held(request.organization_id, request.name, now))
 
     def set_claims(self, request: messages.SetClaims, now: float) -> int:
-        held = dict.fromkeys(request.keys, Held(math.inf))
+        held: dict[str, Held] = {key: {None: math.inf} for key in request.keys}
         self._find(request.organization_id).claims[request.name] = held
         return len(held)
 
@@ -52,7 +52,8 @@ class MemoryLedger:
             (request.name, request.key),
             request.amount,
         )
-        if key not in found.answers:
+        if found.answered_at.get(key, -math.inf) < now - KEYS_LAST_SECONDS:
+            found.answered_at[key] = now
             counter = found.counters.get(request.name, Counter())
             used = spending.used(counter)
             if fits := used + amount <= limit:
@@ -76,7 +77,9 @@ class MemoryLedger:
     def _held(self, organization_id: str, name: str, now: float) -> dict[str, Held]:
         claims = self._find(organization_id).claims
         claims[name] = {
-            k: held for k, held in claims.get(name, {}).items() if held.expires_at > now
+            k: held
+            for k, held in claims.get(name, {}).items()
+            if max(held.values(), default=0) > now
         }
         return claims[name]
 

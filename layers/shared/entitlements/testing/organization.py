@@ -1,7 +1,7 @@
 """What the fake service knows about one organization."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from entitlements.billing.messages import Order
 from entitlements.core.access import Status, paid_by
@@ -14,10 +14,8 @@ from entitlements.usage.quotas import Counter, Spending
 SUBSCRIPTION_ID = "sub_fake"
 
 
-class Held(NamedTuple):
-    expires_at: float
-    attempt: str | None = None
-    earlier_expiry: float = 0
+# A claim: the expiry that each attempt asked for. Calls that cannot be undone are under None.
+Held = dict[str | None, float]
 
 
 @dataclass
@@ -29,11 +27,13 @@ class Organization:
     status: Status = "active"
     purchase: Purchase | None = None
     anchor: Anchor | None = None
+    is_yearly: bool = False
     order: Order | None = None  # from its last checkout, until it pays
     has_had_a_trial: bool = False
     claims: dict[str, dict[str, Held]] = field(default_factory=dict)  # by name and key
     counters: dict[str, Counter] = field(default_factory=dict)
     answers: dict[tuple[str, str], Consumed] = field(default_factory=dict)  # by name and key
+    answered_at: dict[tuple[str, str], float] = field(default_factory=dict)
     refundable: dict[tuple[str, str], Spending] = field(default_factory=dict)
 
     @property
@@ -54,7 +54,19 @@ class Organization:
             "status": self.status,
             "subscription_id": paid.shown,
             "seats": self.seats,
-            "current_period_end": self.anchor and iso(period_at(now, "month", self.anchor.at).end),
+            "current_period_end": iso(self._period_end(now)),
             "last_event_at": self.purchase and iso(self.updated_at),
             "updated_at": iso(self.updated_at),
         }
+
+    def end_subscription(self, status: Status) -> None:
+        self.plan, self.status, self.purchase, self.anchor = FREE, status, None, None
+
+    def _period_end(self, now: float) -> int | None:
+        if self.anchor is None:
+            return None
+        end = self.anchor.at
+        while end <= now:
+            for _ in range(12 if self.is_yearly else 1):
+                end = period_at(end, "month", self.anchor.at).end
+        return end

@@ -55,12 +55,13 @@ class FakeService:
         check_name("status", status, get_args(Status))
         for name in addons:
             check_name("addons", name, list(self.catalog.addons))
+        if not all(type(each) is int and each >= 0 for each in (quantity, *addons.values())):
+            raise InvalidRequest("quantity: should be a whole number from 0 up")
         found, now = self._register({"organization_id": organization_id}), int(self._clock())
         was = found.purchase
         found.plan, found.updated_at = plan, now
-        if plan == FREE and not addons:  # as after a cancellation
-            found.status = "canceled" if was else found.status
-            found.purchase = found.anchor = None
+        if status == "canceled" or (plan == FREE and not addons):
+            found.end_subscription("canceled" if was else status)
             return
         since = (was and was.past_due_since) or now if status == "past_due" else None
         found.status, is_trialing = status, status == "trialing"
@@ -81,6 +82,7 @@ class FakeService:
         status: Status = "trialing" if gets_a_trial else "active"
         plan = self.catalog.current_name(order.plan)
         self.subscribe(organization_id, plan, order.quantity or found.seats, order.addons, status)
+        found.is_yearly = order.interval == "year"
 
     def _read(self, request: Any) -> Any:
         if asks_for_catalog(request):
@@ -96,6 +98,8 @@ class FakeService:
         check_link(asked, {id: each.customer_id for id, each in self._organizations.items()})
         new = Organization(asked.organization_id, self._clock())
         found = self._organizations.setdefault(new.id, new)
+        if asked.replace and asked.stripe_customer_id not in (None, found.customer_id):
+            found.end_subscription("active")  # it was the old customer's
         found.customer_id = asked.stripe_customer_id or found.customer_id
         return found
 

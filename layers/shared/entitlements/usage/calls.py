@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from entitlements.calling import Caller
-from entitlements.errors import EntitlementsError, InvalidRequest, LimitReached
+from entitlements.errors import EntitlementsError, InvalidRequest, LimitReached, ServiceUnavailable
 from entitlements.usage.messages import Decision, Usage, UsageAnswer
 
 
@@ -24,19 +24,23 @@ class UsageCalls(Caller):
     ) -> Iterator[Decision]:
         """Claim, or raise LimitReached. If the block raises, the claim is undone."""
         ids = {"key": key, "attempt": str(uuid.uuid4())}
-        decision = self._decide("claim", organization_id, name, **ids, expires_at=_text(expires_at))
-        if not decision:
-            used, limit = decision.used, decision.limit
-            message = f"Organization {organization_id!r} has used {used} of its {limit} {name}."
-            raise LimitReached(message, used, limit)
-        try:
-            yield decision
+        try:  # the claim is inside, because one whose answer is lost may have been made
+            decision = self._decide(
+                "claim", organization_id, name, **ids, expires_at=_text(expires_at)
+            )
+            if decision:
+                yield decision
         except BaseException as error:
             try:
                 self._decide("release", organization_id, name, **ids)
             except EntitlementsError as failure:  # the caller's own error matters more
-                error.add_note(f"The claim on {name} could not be released: {failure}")
+                if isinstance(failure, ServiceUnavailable):
+                    error.add_note(f"The claim on {name} could not be released: {failure}")
             raise
+        if not decision:
+            used, limit = decision.used, decision.limit
+            message = f"Organization {organization_id!r} has used {used} of its {limit} {name}."
+            raise LimitReached(message, used, limit)
 
     def release(self, organization_id: str, name: str, key: str) -> Decision:
         return self._decide("release", organization_id, name, key=key)

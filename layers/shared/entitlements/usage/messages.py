@@ -29,9 +29,7 @@ class Claim(_OfLimit):
 class Release(_OfLimit):
     action: Literal["release"]
     key: Line
-    attempt: Line | None = Field(
-        None, description="Only undo this claim call, and only if it was the last for the key."
-    )
+    attempt: Line | None = Field(None, description="Only undo the claim call that had this id.")
 
 
 class SetClaims(_OfLimit):

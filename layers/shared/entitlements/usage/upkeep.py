@@ -4,9 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from entitlements.core.cursors import from_cursor, to_cursor
-from entitlements.core.model import Model
-from entitlements.core.requests import Line
+from entitlements.core.cursors import cursor_after, last_id
 from entitlements.runtime import Runtime
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
@@ -20,10 +18,6 @@ SETS_PER_STATEMENT = 100
 KEYS_PER_STATEMENT = 10_000
 
 Report = dict[str, dict[str, Any]]
-
-
-class _Place(Model):
-    after: Line
 
 
 def usage_of(runtime: Runtime, organization_id: str) -> Report:
@@ -48,13 +42,12 @@ def over_limit(report: Report) -> Report:
 
 
 def who_is_over(runtime: Runtime, cursor: str | None) -> dict[str, Any]:
-    after = from_cursor(_Place, cursor).after if cursor else ""
-    rows = runtime.db.read(SQL["users"], after=after, limit=ORGANIZATIONS_PER_PAGE)
+    rows = runtime.db.read(SQL["users"], after=last_id(cursor), limit=ORGANIZATIONS_PER_PAGE)
     ids = [row["organization_id"] for row in rows]
     found = reports(runtime, ids)
     return {
         "over_limit": {id: over for id in ids if (over := over_limit(found.get(id, {})))},
-        "cursor": to_cursor(_Place(after=ids[-1])) if len(ids) == ORGANIZATIONS_PER_PAGE else None,
+        "cursor": cursor_after(ids, ORGANIZATIONS_PER_PAGE),
     }
 
 

@@ -1,55 +1,75 @@
-// The server renders every part; this keeps them fresh and sends the clicks, in order.
+// The server renders every part. This keeps them fresh, and sends the clicks in order.
 
 const REFRESH_MS = 400;
+const DAY_MS = 86_400_000;
 const organization = document.body.dataset.organization;
 const byId = (id) => document.getElementById(id);
+const all = (selector) => [...document.querySelectorAll(selector)];
 
 const shown = {};
 let marked = new Set();
 let latestRefresh = 0;
-let clicks = Promise.resolve();
 let clickUnderWay = false;
 
-const fields = () => [...document.querySelectorAll("[data-field]")];
-const values = () => new Map(fields().map((field) => [field.dataset.field, field.textContent]));
+// ---- Keeping the page fresh
+
+const values = () =>
+  new Map(all("[data-field]").map((each) => [each.dataset.field, each.querySelector("dd").textContent]));
 
 function mark(names) {
   marked = names;
-  for (const field of fields()) field.classList.toggle("changed", marked.has(field.dataset.field));
+  for (const field of all("[data-field]")) field.classList.toggle("changed", marked.has(field.dataset.field));
 }
 
 function replace(part, html) {
   const focused = part.contains(document.activeElement) && document.activeElement.dataset.key;
-  const scrolled = part.querySelector(".scrolls")?.scrollTop;
   part.innerHTML = html;
-  if (scrolled) part.querySelector(".scrolls")?.scrollTo(0, scrolled);
   if (focused) part.querySelector(`[data-key="${CSS.escape(focused)}"]`)?.focus();
+}
+
+function updateControls({ unavailable, choices }) {
+  for (const button of all("[data-scenario], [data-name]")) {
+    button.title = unavailable[button.dataset.scenario ?? button.dataset.name] ?? "";
+    button.disabled = button.title !== "";
+  }
+  for (const select of all("[data-choices]")) {
+    const names = choices[select.dataset.choices];
+    if (String([...select.options].map((option) => option.text)) === String(names)) continue;
+    select.replaceChildren(...names.map((name) => new Option(name, name, false, name === select.value)));
+  }
 }
 
 async function refresh() {
   const number = ++latestRefresh;
   const query = new URLSearchParams({ org: organization, q: byId("search").value });
-  const parts = await fetch(`/inspector/parts?${query}`)
+  const page = await fetch(`/inspector/parts?${query}`)
     .then((response) => (response.ok ? response.json() : null))
     .catch(() => null);
   if (number !== latestRefresh) return;
-  byId("offline").hidden = parts !== null;
-  if (!parts) return;
-  if (!organization && parts.entitlement.trim()) return location.reload(); // the first has appeared
+  byId("offline").hidden = page !== null;
+  if (!page) return;
+  if (!organization && page.parts.gate.trim()) return location.reload(); // the first has appeared
 
   const before = values();
-  for (const [id, html] of Object.entries(parts)) {
+  for (const [id, html] of Object.entries(page.parts)) {
     if (shown[id] !== html) replace(byId(id), (shown[id] = html));
   }
-  const changed = [...values()]
-    .filter(([name, value]) => before.has(name) && before.get(name) !== value)
-    .map(([name]) => name);
-  // One click can move the row several times; its marks add up.
+  updateControls(page);
+  const changed = differences(before).map(([name]) => name);
+  // One click can move the row several times, so its marks add up.
   mark(changed.length && !clickUnderWay ? new Set(changed) : new Set([...marked, ...changed]));
 }
 
+function differences(before) {
+  return [...values()]
+    .filter(([name, value]) => before.has(name) && before.get(name) !== value)
+    .map(([name, value]) => [name, before.get(name), value]);
+}
+
+// ---- Acting
+
 async function post(path, body) {
-  const response = await fetch(path, {
+  const response = await fetch(`/inspector/${path}`, {
     method: "POST",
     headers: { "Content-Type": "application/json" },
     body: JSON.stringify(body),
@@ -59,26 +79,37 @@ async function post(path, body) {
   return answer;
 }
 
-function tag(text, tone) {
-  return Object.assign(document.createElement("span"), {
-    className: `tag ${tone}`,
-    textContent: text,
+const element = (name, textContent, className = "") =>
+  Object.assign(document.createElement(name), { textContent, className });
+const tag = (text, tone) => element("span", text, `tag ${tone}`);
+
+let clicks = refresh();
+
+// `work` returns what to say. The fields that it has changed are listed below that.
+function act(work) {
+  clicks = clicks.then(async () => {
+    const before = values();
+    clickUnderWay = true;
+    mark(new Set());
+    const words = await work().catch((error) => [tag("refused", "warn"), error.message]);
+    await refresh();
+    clickUnderWay = false;
+    const effects = differences(before)
+      .filter(([name]) => !/_(at|id)$|^current_period_end$/.test(name))
+      .slice(0, 4)
+      .map(([name, old, now]) => element("code", `${name}: ${old} → ${now}`));
+    byId("result").replaceChildren(...words, ...effects);
   });
 }
 
-async function send(path, body) {
-  clickUnderWay = true;
-  mark(new Set());
-  const words = await post(path, body).then(
-    ({ story, deliveries }) => [
-      ...deliveries.map((each) => tag(`${each.status} ${each.outcome}`, each.tone)),
-      story,
-    ],
-    (error) => [tag("nothing sent", "warn"), error.message],
-  );
-  await refresh();
-  clickUnderWay = false;
-  byId("result").replaceChildren(...words);
+async function deliver(path, body) {
+  const { story, deliveries } = await post(path, body);
+  return [...deliveries.map((each) => tag(`${each.status} ${each.outcome}`, each.tone)), story];
+}
+
+async function adjust(action, fields) {
+  await post(`adjust/${action}`, { organization_id: organization, ...fields });
+  return [tag("done", "good"), "It has an audit row, and the row from Stripe has not changed."];
 }
 
 // As an application would: ask the billing function for a page, and sync on the way back.
@@ -88,28 +119,35 @@ async function bill(action) {
     checkout: { plan: byId("upgrade-plan").value, success_url: back, cancel_url: back },
     portal: { return_url: back },
   }[action];
-  try {
-    const answer = await post("/inspector/billing", { action, organization_id: organization, ...more });
-    if (answer.url) return location.assign(answer.url);
-    await refresh();
-    byId("result").replaceChildren(tag("synced", "good"), `Stripe says: ${answer.effective_plan}.`);
-  } catch (error) {
-    byId("result").replaceChildren(tag("refused", "bad"), error.message);
-  }
+  const answer = await post("billing", { action, organization_id: organization, ...more });
+  if (!answer.url) return [tag("synced", "good"), `It is on ${answer.effective_plan}.`];
+  location.assign(answer.url);
+  return new Promise((resolve) => addEventListener("pageshow", () => resolve([]), { once: true }));
 }
 
 if (new URLSearchParams(location.search).has("back")) {
   history.replaceState(null, "", `?${new URLSearchParams({ org: organization })}`);
-  clicks = bill("sync");
+  act(() => bill("sync"));
 }
 
 document.addEventListener("click", ({ target }) => {
-  const { scenario, replay, billing } = target.dataset;
-  if (billing) clicks = clicks.then(() => bill(billing));
-  const play = { scenario, organization_id: organization, plan: byId("plan").value };
-  if (scenario) clicks = clicks.then(() => send("/inspector/play", play));
-  if (replay) clicks = clicks.then(() => send("/inspector/replay", { event_id: replay }));
+  const { scenario, withPlan, replay, billing, end, kind, subject } = target.dataset;
+  const plan = withPlan === undefined ? null : byId("plan").value;
+  if (scenario) act(() => deliver("play", { scenario, organization_id: organization, plan }));
+  if (replay) act(() => deliver("replay", { event_id: replay }));
+  if (billing) act(() => bill(billing));
+  if (end) act(() => adjust(end, kind ? { [kind]: subject } : {}));
 });
+
+for (const form of all("[data-adjust]")) {
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    const { days, value, ...fields } = Object.fromEntries(new FormData(form));
+    if (days) fields.expires_at = new Date(Date.now() + days * DAY_MS).toISOString();
+    if (value) fields.value = { true: true, false: false, unlimited: value }[value] ?? Number(value);
+    act(() => adjust(form.dataset.adjust, fields));
+  });
+}
 
 byId("search").addEventListener("input", refresh);
 
@@ -119,7 +157,7 @@ byId("add").addEventListener("submit", async (event) => {
   const org = form.get("organization_id").trim();
   const customer = form.get("stripe_customer_id").trim() || null;
   try {
-    await post("/inspector/organizations", { organization_id: org, stripe_customer_id: customer });
+    await post("organizations", { organization_id: org, stripe_customer_id: customer });
     location.search = new URLSearchParams({ org });
   } catch (error) {
     byId("add-error").textContent = error.message;

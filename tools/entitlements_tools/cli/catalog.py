@@ -1,0 +1,74 @@
+"""Commands that write and check a catalog."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from entitlements.settings import Settings, own_catalog_path, read_catalog
+from entitlements_tools.cli.connect import ask_for_secret
+from entitlements_tools.cli.output import say, show_json, show_table
+from entitlements_tools.cli.target import AsJson
+from entitlements_tools.errors import ToolError
+from entitlements_tools.wording import catalog_table
+
+OWN = Path("catalog.toml")
+
+
+def init(
+    from_stripe: Annotated[
+        bool,
+        typer.Option(
+            "--from-stripe", help="Draft it from the products that STRIPE_API_KEY can read."
+        ),
+    ] = False,
+) -> None:
+    """Write a commented catalog.toml into this folder, for `dev` and the build to use."""
+    if OWN.exists():
+        raise ToolError(f"There is a {OWN} here already. Edit it, or move it away first.")
+    text = _drafted() if from_stripe else Settings({}).catalog_path.read_text(encoding="utf-8")
+    try:
+        OWN.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise ToolError(f"Cannot write {OWN}: {error.strerror}.") from None
+    say(f"Wrote {OWN}. Put your features and limits into it, then run `entitlements check`.")
+
+
+def check(
+    file: Annotated[
+        Path | None, typer.Argument(help="By default, the one that `dev` would use.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Validate a catalog and print its plans. `doctor` also compares it with Stripe."""
+    from entitlements.operations.plans_check import doubts_about
+
+    path = file or own_catalog_path(os.environ)
+    catalog = read_catalog(path)
+    doubts = [f"{each.message} {each.fix}" for each in doubts_about(catalog)]
+    if as_json:
+        return show_json({"file": str(path), **catalog.as_json(), "warnings": doubts})
+    say(f"{path} is valid.")
+    show_table("Plans, from lowest to highest, and add-ons", *catalog_table(catalog))
+    for doubt in doubts:
+        say(f"Warning: {doubt}", "yellow")
+    return None
+
+
+def _drafted() -> str:
+    from entitlements.stripe_access.api import StripeApi
+    from entitlements_tools.cli.draft import draft_catalog
+
+    key = os.getenv("STRIPE_API_KEY", "").strip() or ask_for_secret("Stripe API key")
+    if not key:
+        raise ToolError("Set STRIPE_API_KEY to a key that can read Products and Prices.")
+    stripe = StripeApi(lambda fresh: key, os.getenv("STRIPE_API_BASE"), patient=True)
+    prices = [
+        price
+        for active in (True, False)  # customers stay on archived prices
+        for price in stripe.every("/v1/prices", active=active, type="recurring")
+    ]
+    if not prices:
+        raise ToolError("The account has no recurring prices. Run `init` without --from-stripe.")
+    return draft_catalog(list(stripe.every("/v1/products")), prices)

@@ -1,0 +1,81 @@
+"""A first catalog, from the products and prices of a Stripe account."""
+
+import json
+import re
+import unicodedata
+from collections import defaultdict
+from typing import Any
+
+from entitlements.core.catalog import FREE
+
+Json = dict[str, Any]
+
+_MONTHS = {"day": 1 / 30, "week": 7 / 30, "month": 1, "year": 12}
+_HEAD = """\
+# Drafted from your Stripe account: a plan for each product, from the cheapest to the dearest.
+#
+# Stripe does not know what your plans allow, so fill in `features` and `limits`, such as
+#   features = ["export", "sso"]
+#   limits = { projects = 20, dashboards = "unlimited" }
+#   per_unit = { seats = 1 }  # times the quantity that was bought
+# Check the order, which says which plan is the higher. If a product is sold on top of a plan,
+# rename its [plans.x] to [addons.x]. docs/modelling-plans.md has more.
+"""
+
+
+def draft_catalog(products: list[Json], prices: list[Json]) -> str:
+    titles = {each["id"]: each.get("name") or each["id"] for each in products}
+    by_product: dict[str, list[Json]] = defaultdict(list)
+    for price in prices:
+        by_product[price["product"]].append(price)
+
+    tables = {FREE: f"[plans.{FREE}]\nfeatures = []\nlimits = {{}}\n"}
+    names: set[str] = set()
+    for product, own in sorted(by_product.items(), key=lambda each: _monthly_cost(each[1])):
+        title = titles.get(product, product)
+        name = _unused(_name_for(title), names)
+        names.add(name)
+        tables[name] = _table(name, title, product, [each for each in own if each["active"]])
+    return "\n".join([_HEAD, *tables.values()])
+
+
+def _table(name: str, title: str, product: str, active: list[Json]) -> str:
+    """Checkout sells the prices that are named. The product also matches archived ones."""
+    keys = {
+        "lookup_keys": [each["lookup_key"] for each in active if _has_a_usable_key(each)],
+        "prices": [each["id"] for each in active if not _has_a_usable_key(each)],
+        "products": [product],
+    }
+    lines = [f"[plans.{name}]  # {_quoted(title)}{'' if active else ', no longer sold'}"]
+    lines += [f"{key} = {_quoted(values)}" for key, values in keys.items() if values]
+    return "\n".join([*lines, "features = []", "limits = {}", ""])
+
+
+def _has_a_usable_key(price: Json) -> bool:
+    key = price.get("lookup_key")
+    return bool(key and key == key.strip())
+
+
+def _monthly_cost(prices: list[Json]) -> float:
+    """A tiered price has no single amount, and comes last."""
+    costs = [
+        each["unit_amount"] / _MONTHS[every["interval"]] / every.get("interval_count", 1)
+        for each in [price for price in prices if price["active"]] or prices
+        if each.get("unit_amount") is not None and (every := each["recurring"])
+    ]
+    return min(costs, default=float("inf"))
+
+
+def _name_for(title: str) -> str:
+    plain = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode()
+    return "_".join(re.findall(r"[a-z0-9]+", plain.lower()))[:60] or "plan"
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    numbered = (f"{name}_{number}" for number in range(2, len(taken) + 2))
+    return next(each for each in (name, *numbered) if each not in taken)
+
+
+def _quoted(value: str | list[str]) -> str:
+    """JSON's strings are TOML's too, once DEL is escaped."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
