@@ -15,7 +15,7 @@ from psycopg.rows import dict_row
 from entitlements.stripe_access import api
 from entitlements_tools.dev.server import dev_app
 from entitlements_tools.local.director import Director
-from entitlements_tools.local.logs import logs_to
+from entitlements_tools.local.logs import NO_METRICS, logs_to
 from entitlements_tools.local.postgres import OWNER, THROWAWAY, embedded_postgres
 from entitlements_tools.local.stack import local_stack
 from entitlements_tools.loopback import listen, serve
@@ -210,8 +210,10 @@ def url(stack):
 
 
 @pytest.fixture
-def run(url):
+def run(stack, url):
     """Runs a command on `stack`. Returns its JSON, or else all that it printed."""
+    stack.environ |= NO_METRICS  # they would be printed too
+    stack.stop()
 
     def run(*arguments, exits=0):
         done = entitlements(*arguments, "--port", url.rpartition(":")[2])

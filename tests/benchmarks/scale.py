@@ -124,7 +124,10 @@ def imports(arena):
         {"action": "register", "organizations": rows[n : n + 1000]} for n in range(0, 100_000, 1000)
     ]
     plain, ours = (arena.database(f"import_{name}", 1000) for name in ("plain", "ours"))
-    insert = "INSERT INTO organizations SELECT 'new_' || n, 'cus_new' || n FROM generate_series(0, 99999) n"
+    insert = """
+        INSERT INTO organizations SELECT 'new_' || n, 'cus_new' || n
+        FROM generate_series(0, 99999) n
+    """
     started = time.perf_counter()
     arena.sql(plain, insert)
     seconds = {"one plain INSERT": time.perf_counter() - started}

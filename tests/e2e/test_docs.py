@@ -62,7 +62,8 @@ def test_the_http_and_testing_examples_run(stack, url, monkeypatch):
 
 def test_the_commands_for_the_local_stack_run(run):
     lines = (blocks("local.md", "sh")[0] + blocks("integrating.md", "sh")[0]).splitlines()
-    assert all([run(*shlex.split(line)[1:]) for line in lines])
+    for line in lines:
+        assert run(*shlex.split(line)[1:])
 
 
 def test_the_catalog_example_and_the_event_types_are_real():

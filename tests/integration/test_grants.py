@@ -20,7 +20,7 @@ def test_a_grant_is_laid_over_the_row_and_audited(stack, grant, sql, audit):
     assert row(stack, "plan", "effective_plan", "limits") == (
         "free",
         "team",
-        {"projects": 200, "seats": 1, "dashboards": 2**53 - 1},
+        {"projects": 200, "seats": 1, "api_calls": 100_000, "dashboards": 2**53 - 1},
     )
     assert sql("SELECT * FROM plan_entitlements") == stored
     assert "A grant raises it" in stack.admin("explain", organization_id=ORG)["summary"]

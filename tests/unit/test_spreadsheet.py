@@ -77,7 +77,7 @@ def test_an_unusable_file_says_why(read, content, message):
 @pytest.mark.parametrize(
     "content",
     [
-        "id,Email,Name,Card ID,organization_id (metadata)\ncus_A,a@b.c,A Inc,card_1,007\ncus_B,,B,,\n",
+        "id,Name,Card ID,organization_id (metadata)\ncus_A,A Inc,card_1,007\ncus_B,B,,\n",
         "id,Organization,org_id,customer_id,stripe_id\n1,A Inc,007,55,cus_A\n",
     ],
     ids=["Stripe's export", "look-alike columns"],

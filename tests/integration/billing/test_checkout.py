@@ -39,7 +39,8 @@ def test_from_free_to_pro_to_team_to_free_through_the_client(stack, client, subm
     assert row(stack, "plan", "seats") == ("team", 3)
     portal = {"url": client.portal(ORG, DONE)}
     submit(portal, "cancel", subscription=row(stack, "subscription_id"))
-    assert (client.sync(ORG).effective_plan, len(audit())) == ("free", 3)
+    assert client.sync(ORG).effective_plan == "free"
+    assert [each["payload"]["plan"] for each in audit()][-3:] == ["pro", "team", "free"]
     assert client.checkout(ORG, "pro", success_url=DONE).kind == "checkout"
 
 
