@@ -123,9 +123,10 @@ BEGIN
     RETURN (open_claim_set(p_organization_id, p_name, p_now)).size;
 END $$;
 
--- p_keys is a JSON array without repeats. Returns the size of the set.
+-- p_keys is a JSON array without repeats. Returns the size of the set. One call can outgrow the
+-- planner's statistics, so it is told to use the indexes.
 CREATE FUNCTION set_claims(p_organization_id text, p_name text, p_keys json, p_now timestamptz)
-RETURNS integer LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+RETURNS integer LANGUAGE plpgsql SET search_path FROM CURRENT SET enable_seqscan = off AS $$
 DECLARE
     locked constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
     wanted constant integer := json_array_length(p_keys);

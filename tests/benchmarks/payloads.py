@@ -65,6 +65,7 @@ def update(stripe, number, customer=None):
     step = next(_sequence)
     if stripe is not None:
         stripe.subscriptions[f"sub_{number}"] = subscription(number, step, customer)
+        stripe.add_customer(f"cus_{number}", livemode=False)
     before, after = (subscription(number, seats, customer) for seats in (step - 1, step))
     event = objects.subscription_event(before, after, T0 + step)
     return signed(event | {"pending_webhooks": 1, "request": {"id": None, "idempotency_key": None}})
@@ -84,7 +85,6 @@ def stripe_for_peers(stripe):
     app, common = stripe_api(stripe), {"created": T0, "livemode": False, "metadata": {}}
     for rule, answer in {
         "/v1/account": {"id": "acct_1", "object": "account"},
-        "/v1/customers/<id>": {"object": "customer"},
         "/v1/products/prod_pro": {
             "id": "prod_pro",
             "object": "product",

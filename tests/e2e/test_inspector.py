@@ -80,7 +80,8 @@ def test_free_to_pro_to_free_with_one_audit_row_a_step(page):
 def test_past_due_does_not_look_healthy_and_buttons_that_cannot_apply_are_off(page):
     expect(page.get_by_role("button", name="End the subscription")).to_be_disabled()
     click(page, "Buy this plan", "200 applied")
-    expect(page.get_by_role("button", name="Payment succeeds")).to_be_disabled()
+    for name in ("Payment succeeds", "Buy this plan"):
+        expect(page.get_by_role("button", name=name)).to_be_disabled()
     click(page, "Payment fails", "200 applied")
     for place in ("#gate h2", "nav"):
         expect(page.locator(f"{place} .warn")).to_have_text("past due")
@@ -187,7 +188,7 @@ def test_it_shows_which_subscription_won(page):
 
 def test_it_shows_who_is_over_a_limit(page, stack):
     stack.usage("set_claims", ORG, name="seats", keys=["ann", "bob"])
-    expect(field(page, '"limits.seats"')).to_have_text(["2 of 1", "free 1 1 over"])
+    expect(field(page, '"limits.seats"')).to_have_text(["2 of 1", "free 1 · 1 over"])
     expect(page.locator("nav")).to_contain_text("over limit")
 
 

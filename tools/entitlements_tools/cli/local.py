@@ -47,8 +47,9 @@ def dev(
 
     with (
         suppress(KeyboardInterrupt),
-        logs_to(_print_log),
+        logs_to(lambda line: None),  # of the set-up, whose failure is raised
         dev_stack(port, lambda news: say(news, "bold"), reset=reset) as (url, stack, own, api_key),
+        logs_to(_print_log),
     ):
         say(f"Catalog    {stack.catalog_name}")
         for label, name, otherwise in (

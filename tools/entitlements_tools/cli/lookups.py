@@ -6,10 +6,13 @@ import typer
 
 from entitlements.core.access import Status
 from entitlements_tools.cli import views
-from entitlements_tools.cli.output import attention_if, say, show_json
+from entitlements_tools.cli.output import attention_if, say, show_json, text
 from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
+from entitlements_tools.wording import words
 
 ORGANIZATIONS_PER_CALL = 500  # few enough for Lambda's 6 MB, also with a large catalog
+_COLUMNS = ("organization_id", "effective_plan", "plan", "status", "stripe_customer_id")
+_LISTED = "{:<36}  {:<14}  {:<14}  {:<10}  {}"
 
 
 @on_a_stack
@@ -23,12 +26,13 @@ def list_organizations(
     pages = target.pages("list", plan=plan, status=status, limit=ORGANIZATIONS_PER_CALL)
     if as_json:
         return show_json({"organizations": [each for p in pages for each in p["organizations"]]})
-    count, columns = (
-        0,
-        ("organization_id", "effective_plan", "plan", "status", "stripe_customer_id"),
-    )
-    for page in pages:  # printed as they come, so that a large account needs no memory
-        views.show_records("Organizations", page["organizations"], *columns)
+    say(_LISTED.format(*_COLUMNS), "dim")
+    count = 0
+    for page in pages:  # printed as they come, and as plain lines: a table would take long
+        lines = (
+            _LISTED.format(*(words(each[n]) for n in _COLUMNS)) for each in page["organizations"]
+        )
+        print("".join(f"{text(line).plain}\n" for line in lines), end="")
         count += len(page["organizations"])
     return say(f"Organizations: {count:,}.")
 

@@ -89,7 +89,7 @@ def _listing(stack: Stack, search: str) -> Json:
 
 
 def _unavailable(facts: Json, has_sent_an_event: bool) -> dict[str, str]:
-    """The buttons that cannot apply now, with the reason."""
+    """The buttons that cannot apply now, or not with a certain plan, and the reason."""
     answer, reasons = facts["entitlement"], {}
     status = next((each["stripe_status"] for each in facts["subscriptions"] if each["won"]), None)
     if status in ("past_due", "unpaid"):
@@ -108,6 +108,8 @@ def _unavailable(facts: Json, has_sent_an_event: bool) -> dict[str, str]:
         reasons["older"] = "It has never had a subscription."
     if not has_sent_an_event:
         reasons["redeliver"] = "None of these buttons has sent it an event yet."
+    for plan in (each["plan"] for each in facts["subscriptions"] if each["plan"]):
+        reasons[f"checkout:{plan}"] = reasons[f"change-plan:{plan}"] = "It has this plan already."
     if answer["on_hold"]:
         reasons["upgrade"] = "It is on hold."
     return reasons

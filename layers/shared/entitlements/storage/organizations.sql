@@ -10,8 +10,10 @@ SELECT {schema}.take_lock('customer', %(id)s)
 
 -- name: links
 SELECT id, stripe_customer_id FROM {schema}.organizations
-WHERE id = ANY (ARRAY(SELECT json_array_elements_text(%(ids)s)))
-   OR stripe_customer_id = ANY (ARRAY(SELECT json_array_elements_text(%(customer_ids)s)))
+WHERE id IN (SELECT json_array_elements_text(%(ids)s))
+UNION
+SELECT id, stripe_customer_id FROM {schema}.organizations
+WHERE stripe_customer_id IN (SELECT json_array_elements_text(%(customer_ids)s))
 
 -- name: paying_twice
 SELECT organization_id, array_agg(plan || ' (' || (purchase ->> 'subscription_id') || ')') AS plans
@@ -29,8 +31,11 @@ UPDATE {schema}.organizations SET stripe_customer_id = %(customer_id)s
 WHERE id = %(id)s AND stripe_customer_id IS DISTINCT FROM %(customer_id)s
 
 -- name: lock_customers
--- In the order in which `lock` takes them.
-SELECT {schema}.begin_writing(), count({schema}.take_lock('customer', id)) FROM (
+-- In the order in which `lock` takes them. An import soon outgrows the planner's statistics, which
+-- would have it read the whole table for each row, so it is told to use the indexes.
+SELECT {schema}.begin_writing(), set_config('enable_seqscan', 'off', true),
+       count({schema}.take_lock('customer', id))
+FROM (
     SELECT id FROM json_array_elements_text(%(customer_ids)s) AS id ORDER BY id COLLATE "C"
 ) AS customers
 

@@ -28,14 +28,15 @@ function replace(part, html) {
 }
 
 function updateControls({ unavailable, choices }) {
-  for (const button of all("[data-scenario], [data-name]")) {
-    button.title = unavailable[button.dataset.scenario ?? button.dataset.name] ?? "";
-    button.disabled = button.title !== "";
-  }
   for (const select of all("[data-choices]")) {
     const names = choices[select.dataset.choices];
     if (String([...select.options].map((option) => option.text)) === String(names)) continue;
     select.replaceChildren(...names.map((name) => new Option(name, name, false, name === select.value)));
+  }
+  for (const button of all("[data-scenario], [data-name]")) {
+    const name = button.dataset.scenario ?? button.dataset.name;
+    button.title = unavailable[name] ?? unavailable[`${name}:${byId("plan").value}`] ?? "";
+    button.disabled = button.title !== "";
   }
 }
 
@@ -150,6 +151,7 @@ for (const form of all("[data-adjust]")) {
 }
 
 byId("search").addEventListener("input", refresh);
+byId("plan").addEventListener("change", refresh);
 
 byId("add").addEventListener("submit", async (event) => {
   event.preventDefault();
