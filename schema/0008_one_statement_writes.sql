@@ -65,43 +65,45 @@ END $$;
 CREATE FUNCTION read_account(p_customer_id text, p_subscription_id text, p_in_full boolean)
 RETURNS json LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
-    linked    record;
-    records   json[];
-    any_ended boolean;
-    context   json;
+    account record;
 BEGIN
-    SELECT organization_id, as_entitlement(e) AS entitlement, paid_for, xmin INTO linked
-    FROM plan_entitlements e
-    WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
-
-    records := ARRAY(
-        SELECT as_record(s) FROM (
-            SELECT * FROM subscriptions
-            WHERE customer_id = p_customer_id
-              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
-            UNION ALL
-            SELECT * FROM subscriptions
-            WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
-        ) s
-    );
+    SELECT
+        e.organization_id,
+        CASE WHEN e.organization_id IS NOT NULL THEN json_build_object(
+            'plan', e.plan,
+            'status', e.status,
+            'subscription_id', e.subscription_id,
+            'current_period_end', iso_seconds(e.current_period_end),
+            'cancel_at_period_end', e.cancel_at_period_end,
+            'cancel_at', iso_seconds(e.cancel_at),
+            'seats', e.seats
+        ) END AS entitlement,
+        e.paid_for,
+        e.xmin::text AS row_version,
+        ARRAY(
+            SELECT as_record(s) FROM (
+                SELECT * FROM subscriptions
+                WHERE customer_id = p_customer_id
+                  AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+                UNION ALL
+                SELECT * FROM subscriptions
+                WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
+            ) s
+        ) AS records,
+        false AS any_ended,
+        NULL::json AS context
+    INTO account
+    FROM (SELECT) AS one_row LEFT JOIN plan_entitlements e
+        ON organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
     IF p_in_full THEN
-        context := read_context(linked.organization_id);
-        any_ended := EXISTS (
+        account.context := read_context(account.organization_id);
+        account.any_ended := EXISTS (
             SELECT FROM subscriptions
             WHERE customer_id = p_customer_id AND id <> p_subscription_id AND NOT is_planless
               AND stripe_status IN ('canceled', 'incomplete_expired')
         );
     END IF;
-
-    RETURN json_build_object(
-        'organization_id', linked.organization_id,
-        'entitlement', linked.entitlement,
-        'paid_for', linked.paid_for,
-        'row_version', linked.xmin::text,
-        'records', records,
-        'any_ended', coalesce(any_ended, false),
-        'context', context
-    );
+    RETURN to_json(account);
 END $$;
 
 -- An organization's account with all of its subscriptions and its context. Null if it has no row.
@@ -156,11 +158,41 @@ END $$;
 -- has weighed it against the stored revision (a tie, a fetch). Nothing revives an ended one.
 CREATE OR REPLACE FUNCTION save_subscription(p_record jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
-    ended constant text[] := '{canceled,incomplete_expired}';
-    state constant jsonb := p_record -> 'sightings' -> -1 -> 'subscription';
-    taken boolean;
+    ended       constant text[] := '{canceled,incomplete_expired}';
+    with_access constant text[] := '{trialing,active,past_due}';
+    state       constant jsonb := p_record -> 'sightings' -> -1 -> 'subscription';
 BEGIN
-    INSERT INTO subscriptions AS stored (
+    -- Most events are about a stored subscription, and an upsert would do more work for those.
+    UPDATE subscriptions SET
+        stripe_status = state ->> 'status',
+        plan = p_record -> 'match' ->> 0,
+        price_id = p_record -> 'match' ->> 1,
+        lookup_key = p_record -> 'match' ->> 2,
+        last_event_at = to_timestamp((p_record -> 'last_event_at')::bigint),
+        sightings = p_record -> 'sightings',
+        opening = p_record ->> 'opening',
+        fetched_at = to_timestamp((p_record ->> 'fetched_at')::bigint),
+        had_access = had_access OR state ->> 'status' = ANY (with_access),
+        -- The first release sends none of these three.
+        other_matches = coalesce(p_record -> 'other_matches', other_matches),
+        is_planless = coalesce((p_record -> 'is_planless')::boolean, false),
+        clocks = nullif(p_record -> 'clocks', 'null'),
+        unconfirmed_since = CASE WHEN (p_record -> 'unconfirmed')::boolean
+                                 THEN coalesce(unconfirmed_since, now()) END,
+        confirm_failures = 0,
+        confirm_error = NULL,
+        confirm_after = NULL,
+        revision = DEFAULT
+    WHERE id = state ->> 'id'
+      AND (last_event_at < to_timestamp((p_record -> 'last_event_at')::bigint)
+           OR revision = (p_record ->> 'revision')::bigint)
+      AND (stripe_status <> ALL (ended) OR state ->> 'status' = ANY (ended))
+      AND customer_id = state ->> 'customer';  -- only this customer's lock is held
+    IF FOUND THEN
+        RETURN true;
+    END IF;
+
+    INSERT INTO subscriptions (
         id, customer_id, stripe_status, created_at, plan, price_id, lookup_key,
         last_event_at, sightings, opening, fetched_at, had_access,
         other_matches, is_planless, clocks, unconfirmed_since
@@ -176,38 +208,14 @@ BEGIN
         p_record -> 'sightings',
         p_record ->> 'opening',
         to_timestamp((p_record ->> 'fetched_at')::bigint),
-        state ->> 'status' IN ('trialing', 'active', 'past_due'),
-        -- The first release sends none of these three.
+        state ->> 'status' = ANY (with_access),
         coalesce(p_record -> 'other_matches', '{}'),
         coalesce((p_record -> 'is_planless')::boolean, false),
         nullif(p_record -> 'clocks', 'null'),
         CASE WHEN (p_record -> 'unconfirmed')::boolean THEN now() END
     )
-    ON CONFLICT (id) DO UPDATE SET
-        stripe_status = excluded.stripe_status,
-        plan = excluded.plan,
-        price_id = excluded.price_id,
-        lookup_key = excluded.lookup_key,
-        last_event_at = excluded.last_event_at,
-        sightings = excluded.sightings,
-        opening = excluded.opening,
-        fetched_at = excluded.fetched_at,
-        had_access = stored.had_access OR excluded.had_access,
-        other_matches = coalesce(p_record -> 'other_matches', stored.other_matches),
-        is_planless = excluded.is_planless,
-        clocks = excluded.clocks,
-        unconfirmed_since = CASE WHEN excluded.unconfirmed_since IS NOT NULL
-                                 THEN coalesce(stored.unconfirmed_since, now()) END,
-        confirm_failures = 0,
-        confirm_error = NULL,
-        confirm_after = NULL,
-        revision = excluded.revision
-    WHERE (stored.last_event_at < excluded.last_event_at
-           OR stored.revision = (p_record ->> 'revision')::bigint)
-      AND (stored.stripe_status <> ALL (ended) OR excluded.stripe_status = ANY (ended))
-      AND stored.customer_id = excluded.customer_id  -- only this customer's lock is held
-    RETURNING true INTO taken;
-    RETURN coalesce(taken, false);
+    ON CONFLICT DO NOTHING;  -- then it is stored, and the guard above has refused this state
+    RETURN FOUND;
 END $$;
 
 -- Writes the subscription, the row, the audit row and the change event of an

@@ -12,14 +12,15 @@ from tests.benchmarks.arena import show, take_turns
 from tests.support.relay import relay_to
 
 NAMES = {"consume": "api_calls", "claim": "projects"}
-UNLIMITED = """
+# Each organization has used its quota before, and the first has no limits.
+SET_UP = """
+INSERT INTO quota_counters (organization_id, name) SELECT id, 'api_calls' FROM organizations;
 INSERT INTO overrides SELECT 'org_1', 'limit', name, '9007199254740991', NULL, 'bench', 'bench'
 FROM unnest('{api_calls,projects}'::text[]) AS name
 """
 FILL = """
 INSERT INTO claim_sets (organization_id, name, size) VALUES ('org_1', 'projects', 100000);
 INSERT INTO claims SELECT id, md5(n::text) FROM claim_sets, generate_series(1, 100000) n;
-INSERT INTO quota_counters (organization_id, name) SELECT id, 'api_calls' FROM organizations;
 SET session_replication_role = replica;
 INSERT INTO quota_keys
 SELECT id, key, 1, true, 1, 1, now(), 0, 0, false, now() FROM quota_counters, LATERAL (
@@ -62,7 +63,7 @@ def usage(arena):
 
 def _database(arena, name):
     url = arena.database(name, 1000)
-    arena.sql(url, UNLIMITED)
+    arena.sql(url, SET_UP)
     return url
 
 

@@ -26,23 +26,16 @@ _STANDARD_ATTRIBUTES = vars(logging.makeLogRecord({})).keys()
 
 
 class _Formatter(LambdaPowertoolsFormatter):
-    """The default's main keys, without its options: handling those costs 7% of a webhook."""
+    """The default's main keys, in the same form as the lines of `log_outcome`."""
 
     def format(self, record: logging.LogRecord) -> str:
-        line = {
-            "level": record.levelname,
-            "message": record.getMessage(),
-            "timestamp": datetime.fromtimestamp(record.created, UTC),
-            "service": record.name,
-        }
-        for key, value in vars(record).items():
-            if key not in _STANDARD_ATTRIBUTES and value is not None:
-                line[key] = value
-        return to_json(line, fallback=str).decode()
+        fields = {k: value for k, value in vars(record).items() if k not in _STANDARD_ATTRIBUTES}
+        return _line(record.levelname, record.getMessage(), record.created, record.name, fields)
 
 
 logger = Logger(os.getenv("POWERTOOLS_SERVICE_NAME") or SERVICE, logger_formatter=_Formatter())
 _standard_logger = logging.getLogger(logger.name)  # the one that Powertools has set up
+_handler = logger.registered_handler
 
 
 class Metrics:
@@ -77,19 +70,18 @@ class Metrics:
 
 
 def log_outcome(outcome: str, **fields: Any) -> None:
-    """The line for each delivery. `logger.info` would also search the stack for its caller."""
-    if _standard_logger.isEnabledFor(logging.INFO):
-        record = _standard_logger.makeRecord(
-            logger.name,
-            logging.INFO,
-            "",
-            0,
-            outcome,
-            (),
-            None,
-            extra={"outcome": outcome, **fields},
-        )
-        _standard_logger.handle(record)
+    """The line for each delivery. Going through `logging` would cost a twentieth of a webhook."""
+    if _standard_logger.isEnabledFor(logging.INFO) and isinstance(_handler, logging.StreamHandler):
+        line = _line("INFO", outcome, time.time(), logger.name, {"outcome": outcome, **fields})
+        _handler.stream.write(line + "\n")
+        _handler.stream.flush()
+
+
+def _line(level: str, message: str, at: float, service: str, fields: Mapping[str, Any]) -> str:
+    timestamp = datetime.fromtimestamp(at, UTC)
+    line = {"level": level, "message": message, "timestamp": timestamp, "service": service}
+    given = {key: value for key, value in fields.items() if value is not None}
+    return to_json(line | given, fallback=str).decode()
 
 
 def log_failure(error: Exception, **fields: Any) -> None:

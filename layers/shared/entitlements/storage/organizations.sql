@@ -62,22 +62,28 @@ WHERE o.id = wanted.id
 
 -- name: settle_many
 -- A new organization's row is right as it is, unless its customer has subscriptions.
-WITH pending AS (
-    SELECT o.id,
-           e.subscription_id IS NULL AND e.status = 'active' AND e.paid_for IS NULL AND NOT EXISTS (
-               SELECT FROM {schema}.subscriptions WHERE customer_id = o.stripe_customer_id
-           ) AS is_right
-    FROM {schema}.organizations o
-    JOIN {schema}.pending_links p ON p.organization_id = o.id
-    JOIN {schema}.plan_entitlements e ON e.organization_id = o.id
-    WHERE o.id = ANY (ARRAY(SELECT json_array_elements_text(%(ids)s)))
-      AND o.stripe_customer_id IN (SELECT json_array_elements_text(%(customer_ids)s))
-    FOR NO KEY UPDATE OF o SKIP LOCKED
+-- Subqueries look up one row each. A join would depend on statistics that are out of date.
+WITH linked AS MATERIALIZED (
+    SELECT o.id, (
+        SELECT count(*) > 0 FROM {schema}.subscriptions WHERE customer_id = wanted.customer_id
+    ) OR (
+        SELECT (subscription_id, status, paid_for) IS DISTINCT FROM (NULL, 'active', NULL)
+        FROM {schema}.plan_entitlements WHERE organization_id = o.id
+    ) AS must_follow
+    FROM (
+        SELECT json_array_elements_text(%(ids)s) AS id,
+               json_array_elements_text(%(customer_ids)s) AS customer_id
+    ) AS wanted, LATERAL (
+        SELECT id FROM {schema}.organizations
+        WHERE id = wanted.id AND stripe_customer_id = wanted.customer_id
+        FOR NO KEY UPDATE SKIP LOCKED
+    ) AS o
 ), settled AS (
     DELETE FROM {schema}.pending_links
-    WHERE organization_id = ANY (ARRAY(SELECT id FROM pending WHERE is_right))
+    WHERE organization_id = ANY (ARRAY(SELECT id FROM linked WHERE NOT must_follow))
 )
-SELECT id FROM pending WHERE NOT is_right
+SELECT organization_id AS id FROM {schema}.pending_links
+WHERE organization_id = ANY (ARRAY(SELECT id FROM linked WHERE must_follow))
 
 -- name: page
 SELECT organization_id FROM {schema}.plan_entitlements
