@@ -52,7 +52,8 @@ def test_the_usage_examples_run(stack, url, monkeypatch):
     assert stack.usage("status", "org_42")["usage"]["seats"]["used"] == 1
 
 
-def test_the_http_and_testing_examples_run(stack, url, monkeypatch):
+def test_the_http_and_testing_examples_run(stack, url, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)  # away from a catalog.toml of the developer's
     monkeypatch.setenv("API_URL", url)
     monkeypatch.setenv("API_KEY", stack.admin("create_key", name="k", scopes=["register"])["key"])
     exec(blocks("http-api.md", "python")[0], {})

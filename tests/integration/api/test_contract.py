@@ -9,6 +9,7 @@ import requests
 
 from entitlements import client as names
 from entitlements.client import EntitlementsClient
+from entitlements.settings import Settings
 from entitlements.testing import FakeClient
 from entitlements_tools.simulator import objects
 from tests.support.stripe_events import FULL_CATALOG, sub, updated
@@ -21,7 +22,7 @@ DONE = "https://app.example/done"
 def world(request):
     """The client with ID registered, and the ways in which the world around it changes."""
     if request.param == "fake":
-        fake = FakeClient()
+        fake = FakeClient(Settings({}).catalog_path)  # not a catalog.toml of the developer's
         fake.register(ID)
         return SimpleNamespace(
             client=fake,
