@@ -8,19 +8,49 @@ import subprocess
 from itertools import pairwise
 
 import pytest
+import requests
 
+from entitlements.client import Answer
 from entitlements.core.catalog import parse_catalog
 from entitlements.handlers import HANDLERS
 from entitlements_tools.simulator import objects
-from tests.support.command import ROOT
+from tests.support.command import ROOT, entitlements
 from tests.support.stripe_events import sub, updated
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted(page for folder in ("", "docs/", "examples/") for page in ROOT.glob(f"{folder}*.md"))
 
 
 def blocks(page, language):
     fenced = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", (ROOT / "docs" / page).read_text())
     return [text for kind, text in fenced if kind == language]
+
+
+def test_the_tutorial(stack, url, run, use_catalog, tmp_path, capsys):
+    _, init, check, _, failing = blocks("tutorial.md", "sh")
+    gate, upgrade = (
+        each.replace("http://127.0.0.1:4242", url) for each in blocks("tutorial.md", "python")
+    )
+
+    def output_of(script):
+        exec(script, {})
+        return capsys.readouterr().out.splitlines()[-1]
+
+    assert entitlements(*init.split()[1:], cwd=tmp_path).returncode == 0
+    use_catalog(blocks("tutorial.md", "toml")[0])
+    assert "reports, sso" in entitlements(*check.split()[1:], cwd=tmp_path).stdout
+    stack.stripe.sell(stack.catalog)
+    said = [output_of(gate)]
+    assert "my-team" in requests.post(output_of(upgrade), {"action": "succeed"}).text
+    said.append(output_of(gate))
+    for line in failing.splitlines():
+        run(*line.split()[1:])
+    assert output_of(gate) == said[0] != said[1]
+    assert all(f"`{each}`" in (ROOT / "docs/tutorial.md").read_text() for each in said)
+
+
+def test_the_reference_lists_every_field_of_the_answer():
+    section = (ROOT / "docs/reference.md").read_text().partition("### The answer")[2]
+    assert [name for name in Answer.model_fields if f"`{name}`" not in section] == []
 
 
 def test_the_integration_examples_run(stack, url, sql, monkeypatch):
@@ -72,7 +102,7 @@ def test_the_catalog_example_and_the_event_types_are_real():
     assert blocks("deploying.md", "")[0].split() == list(HANDLERS)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page
