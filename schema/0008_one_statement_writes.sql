@@ -24,6 +24,18 @@ COMMENT ON COLUMN subscriptions.fetched_at IS
 CREATE INDEX subscriptions_running ON subscriptions (customer_id)
     WHERE stripe_status NOT IN ('canceled', 'incomplete_expired');
 
+-- As before, but in plain SQL, which Postgres inlines.
+CREATE OR REPLACE FUNCTION as_entitlement(e plan_entitlements) RETURNS json LANGUAGE sql STABLE
+RETURN CASE WHEN e.organization_id IS NOT NULL THEN json_build_object(
+    'plan', e.plan,
+    'status', e.status,
+    'subscription_id', e.subscription_id,
+    'current_period_end', iso_seconds(e.current_period_end),
+    'cancel_at_period_end', e.cancel_at_period_end,
+    'cancel_at', iso_seconds(e.cancel_at),
+    'seats', e.seats
+) END;
+
 -- In the shape of entitlements.core.account.Record.
 CREATE FUNCTION as_record(s subscriptions) RETURNS json LANGUAGE sql STABLE
 RETURN json_build_object(
@@ -62,49 +74,35 @@ END $$;
 -- What a decision about one subscription depends on, in the shape of
 -- entitlements.core.account.Account. Other subscriptions that have ended are left out. Only a full
 -- reading has the context, and says whether one that had a plan has ended.
+--
+-- It is plain SQL and returns a set, of one row, so that Postgres inlines it into the caller's
+-- prepared statement.
 CREATE FUNCTION read_account(p_customer_id text, p_subscription_id text, p_in_full boolean)
-RETURNS json LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
-DECLARE
-    account record;
-BEGIN
-    SELECT
-        e.organization_id,
-        CASE WHEN e.organization_id IS NOT NULL THEN json_build_object(
-            'plan', e.plan,
-            'status', e.status,
-            'subscription_id', e.subscription_id,
-            'current_period_end', iso_seconds(e.current_period_end),
-            'cancel_at_period_end', e.cancel_at_period_end,
-            'cancel_at', iso_seconds(e.cancel_at),
-            'seats', e.seats
-        ) END AS entitlement,
-        e.paid_for,
-        e.xmin::text AS row_version,
-        ARRAY(
-            SELECT as_record(s) FROM (
-                SELECT * FROM subscriptions
-                WHERE customer_id = p_customer_id
-                  AND stripe_status NOT IN ('canceled', 'incomplete_expired')
-                UNION ALL
-                SELECT * FROM subscriptions
-                WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
-            ) s
-        ) AS records,
-        false AS any_ended,
-        NULL::json AS context
-    INTO account
-    FROM (SELECT) AS one_row LEFT JOIN plan_entitlements e
-        ON organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
-    IF p_in_full THEN
-        account.context := read_context(account.organization_id);
-        account.any_ended := EXISTS (
+RETURNS SETOF json LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT json_build_object(
+        'organization_id', e.organization_id,
+        'entitlement', as_entitlement(e),
+        'paid_for', e.paid_for,
+        'row_version', e.xmin::text,
+        'records', ARRAY(
+            SELECT as_record(s) FROM subscriptions s
+            WHERE customer_id = p_customer_id
+              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+            UNION ALL
+            SELECT as_record(s) FROM subscriptions s
+            WHERE id = p_subscription_id AND stripe_status IN ('canceled', 'incomplete_expired')
+        ),
+        'any_ended', p_in_full AND EXISTS (
             SELECT FROM subscriptions
             WHERE customer_id = p_customer_id AND id <> p_subscription_id AND NOT is_planless
               AND stripe_status IN ('canceled', 'incomplete_expired')
-        );
-    END IF;
-    RETURN to_json(account);
-END $$;
+        ),
+        'context', CASE WHEN p_in_full THEN read_context(e.organization_id) END
+    )
+    FROM (SELECT) AS one_row LEFT JOIN plan_entitlements e
+        ON organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id);
+END;
 
 -- An organization's account with all of its subscriptions and its context. Null if it has no row.
 CREATE FUNCTION read_organization(p_organization_id text) RETURNS json

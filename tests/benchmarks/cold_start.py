@@ -31,6 +31,7 @@ def as_deployed(arena, name):
         deployed = deployment(arena.postgres, name, secrets_manager, overrides)
         owner = deployed.login("owner")["username"]
         arena.sql(arena.postgres.superuser_url(), f"GRANT entitlements TO {owner}")
+        arena.sql(arena.postgres.superuser_url(name), "GRANT ALL ON SCHEMA public TO entitlements")
         deployed.store("StripeSigningSecret", SECRET)
         deployed.store("StripeApiKey", "rk_test_benchmark")
 

@@ -68,9 +68,9 @@ def test_each_profile_passes_the_linter_with_its_own_parameters(translated, tmp_
         (tmp_path / f"deployment{number}.json").write_text(json.dumps(deployment))
     linter = Path(sys.executable).with_name("cfn-lint")
     files = sorted(path.name for path in tmp_path.glob("deployment*"))
-    assert (
-        run(linter, "--non-zero-exit-code=error", "--deployment-files", *files, cwd=tmp_path) == ""
-    )
+    # W1028: SAM repeats a conditional API's condition inside the routes that it generates.
+    options = ["--non-zero-exit-code=error", "--ignore-checks=W1028", "--deployment-files"]
+    assert run(linter, *options, *files, cwd=tmp_path) == ""
 
 
 def needs(resources, name):

@@ -15,7 +15,7 @@ from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
 SQL = queries_beside(__file__)
-_READ, _COMMIT = Frequent(SQL["read"]), Frequent(SQL["commit"])
+_READ, _READ_IN_FULL, _COMMIT = (Frequent(SQL[n]) for n in ("read", "read_in_full", "commit"))
 
 Written = Literal["saved", "stale", "duplicate"]
 
@@ -31,7 +31,7 @@ class BeforeFetch(NamedTuple):
 def read(db: Database, subscription: Subscription, *, in_full: bool) -> Account:
     """The account that this subscription belongs to. It takes no lock."""
     ids = {"customer_id": subscription.customer, "subscription_id": subscription.id}
-    (row,) = db.read(_READ, **ids, in_full=in_full)
+    (row,) = db.read(_READ_IN_FULL if in_full else _READ, **ids)
     return parse(row["account"])
 
 

@@ -1,9 +1,14 @@
 -- name: read
-SELECT {schema}.read_account(%(customer_id)s, %(subscription_id)s, %(in_full)s)::text AS account
+-- The last argument is no parameter, so that the prepared plan leaves out what is not needed.
+SELECT account::text FROM {schema}.read_account(%(customer_id)s, %(subscription_id)s, false) AS account
+
+-- name: read_in_full
+SELECT account::text FROM {schema}.read_account(%(customer_id)s, %(subscription_id)s, true) AS account
 
 -- name: read_many
-SELECT subscription_id, {schema}.read_account(customer_id, subscription_id, true)::text AS account
-FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (customer_id, subscription_id)
+SELECT subscription_id, account::text
+FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (customer_id, subscription_id),
+     {schema}.read_account(customer_id, subscription_id, true) AS account
 
 -- name: lock
 SELECT {schema}.begin_writing(), ({schema}.lock_account(%(customer_id)s, %(event_id)s)).is_duplicate
