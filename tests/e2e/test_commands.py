@@ -160,6 +160,9 @@ def test_a_dry_run_shows_the_columns_and_a_bad_file_gets_a_summary(run, tmp_path
     said = run("import", file, "--dry-run")
     assert re.search(r"(?s)in 'org_id \(metadata\)'.*in 'id'.*skipped: 1.*: 1\..*one +cus_A", said)
     assert len(sql("SELECT FROM organizations")) == 1
+    file.write_text(f"org_id,customer\n{ORG},cus_typo")
+    assert "add --replace" in run("import", file, exits=3)
+    assert re.search(f"{CUSTOMER} +cus_typo", run("import", file, "--replace", "--dry-run"))
     file.write_text("org_id,customer\n" + "".join(f"n{n},bad\n,cus_{n}\n" for n in range(500)))
     said = run("import", file, exits=3)
     assert (len(said.splitlines()) < 20, said.count("500 ")) == (True, 2)

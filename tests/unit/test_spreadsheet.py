@@ -96,6 +96,7 @@ def test_a_database_tools_null_is_no_customer(read):
         "id,name,stripe_customer_id\n7,Acme,cus_A",
         "id,Organization,stripe_customer_id\n7,Acme,cus_A",
         "Id,org_id,Organisation ID,stripe_customer_id\n7,8,9,cus_A",
+        "id,organization_id,org_id (metadata),stripe_customer_id\n7,8,9,cus_A",
     ],
 )
 def test_a_doubt_is_not_guessed_at_and_an_option_settles_it(read, content):

@@ -35,17 +35,21 @@ def register_many(
     links = _links_of(runtime, requests)
     owners = {customer_id: id for id, customer_id in links.items()}
 
+    relinks: list[dict[str, str | None]] = []
+
     def rehearse(request: Registration) -> None:
         id, customer_id = request.organization_id, request.stripe_customer_id
         concerned = (id, owners.get(customer_id, id))
         check_link(request, {each: links.get(each) for each in concerned})
+        if customer_id and links.get(id) not in (None, customer_id):
+            relinks.append({"organization_id": id, "before": links[id], "after": customer_id})
         if customer_id:
             links[id], owners[customer_id] = customer_id, id
 
     left = _not_yet_done(requests, links)
     conflicts = _conflicts(dict(enumerate(requests)), rehearse)
     if conflicts or dry_run:
-        return {"registered": 0, "conflicts": conflicts}
+        return {"registered": 0, "conflicts": conflicts} | ({"relinks": relinks} if relinks else {})
     if left:
         with_subscriptions = _register_simple(runtime, requests)
         left = _not_yet_done(requests, _links_of(runtime, requests), with_subscriptions)

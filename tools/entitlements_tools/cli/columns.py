@@ -64,20 +64,19 @@ def _named(role: str, name: str, header: Sequence[str]) -> int:
 
 def _customer(header: Sequence[str], values: list[list[str]]) -> int:
     """In Stripe's own export it is called `id`. Among several, the values tell."""
-    found = _places(header, ["stripecustomerid"]) or _places(header, _CUSTOMERS)
     with_stripes_ids = [
         n
         for n in _places(header, [*_CUSTOMERS, "id"])
         if any(value.startswith("cus_") for value in values[n])
     ]
-    found = [n for n in found if n in with_stripes_ids] or with_stripes_ids or found
+    found = _that_differ(with_stripes_ids or _places(header, _CUSTOMERS), values)
     if len(found) != 1:
         raise Undecided("customer", "The header does not say where the customers are.", header)
     return found[0]
 
 
 def _organization(header: Sequence[str], values: list[list[str]], customer: int) -> int:
-    found = _places(header, ["organizationid"]) or _places(header, _ORGANIZATION_IDS)
+    found = _that_differ(_places(header, _ORGANIZATION_IDS), values)
     if not found and (found := _places(header, _ORGANIZATIONS)):
         other_ids = set(_places(header, ["id", "uuid"])) - {customer}
         if other_ids or any(" " in value for value in values[found[0]]):
@@ -85,6 +84,11 @@ def _organization(header: Sequence[str], values: list[list[str]], customer: int)
     if len(found) != 1:
         raise Undecided("org", "The header does not say where the organizations are.", header)
     return found[0]
+
+
+def _that_differ(places: list[int], values: list[list[str]]) -> list[int]:
+    """Columns that hold the same values leave no doubt, so they count once."""
+    return list({tuple(values[n]): n for n in reversed(places)}.values())
 
 
 def _places(header: Sequence[str], names: Sequence[str]) -> list[int]:

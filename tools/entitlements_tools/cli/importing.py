@@ -3,13 +3,13 @@
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from entitlements.core.read_request import MOST_AT_ONCE
+from entitlements_tools.cli import views
 from entitlements_tools.cli.columns import Undecided
 from entitlements_tools.cli.organizations import Replace
 from entitlements_tools.cli.output import attention_if, note, progress, say, show_json, show_table
@@ -37,10 +37,11 @@ def import_file(
     """Register the organization and the Stripe customer on each line of a CSV file."""
     sheet = _read(file, {"org": org_column, "customer": customer_column})
     entries = sheet.entries
-    problems = [*sheet.problems, *_send(target, entries, replace=replace, dry_run=True)]
+    conflicts, relinks = _send(target, entries, replace=replace, dry_run=True)
+    problems = [*sheet.problems, *conflicts]
     registered: int | None = 0
     if not (problems or dry_run):
-        problems = list(_send(target, entries, replace=replace, dry_run=False))
+        problems, _ = _send(target, entries, replace=replace, dry_run=False)
         # A conflict that appears only now was made by someone else since the check.
         registered = len(entries) if not problems else None
     problems.sort()
@@ -49,7 +50,8 @@ def import_file(
     if as_json:
         counts = {"checked": len(entries), "registered": registered, "skipped": sheet.skipped}
         listed = [problem._asdict() for problem in problems]
-        show_json(counts | {"columns": sheet.columns, "sample": sample, "problems": listed})
+        found = {"columns": sheet.columns, "sample": sample, "relinks": relinks}
+        show_json(counts | found | {"problems": listed})
         return attention_if(problems)
 
     say(
@@ -61,13 +63,15 @@ def import_file(
         say(f"Customers without an organization, which are skipped: {sheet.skipped:,}.")
     if dry_run:
         show_table(f"Organizations: {len(entries):,}. The first are:", ("id", "customer"), sample)
+    title = f"Changes of customer, which leave the old one's plan behind: {len(relinks):,}"
+    views.show_records(title, relinks[:SAMPLE_SIZE], "organization_id", "before", "after")
     _show_problems(file, problems)
     if registered is None:
         say("The links changed during the import, so it is incomplete. Run it again.")
     elif problems or dry_run:
         say(f"Lines with a problem: {len(problems):,}. Nothing was written.")
     else:
-        say(f"Registered {registered:,} organizations. `reconcile` fetches their subscriptions.")
+        say(f"Organizations now registered: {registered:,}. Run `reconcile` to fetch their plans.")
     return attention_if(problems)
 
 
@@ -85,7 +89,9 @@ def _read(file: Path, named: dict[str, str | None]) -> Sheet:
 
 def _send(
     target: Target, entries: list[Entry], *, replace: bool, dry_run: bool
-) -> Iterator[Problem]:
+) -> tuple[list[Problem], list[views.Json]]:
+    """The conflicts and, from a dry run, the organizations that would change their customer."""
+    problems, relinks = [], []
     with progress() as bar:
         task = bar.add_task("Checking" if dry_run else "Registering", total=len(entries))
         for start in range(0, len(entries), MOST_AT_ONCE):
@@ -96,8 +102,11 @@ def _send(
             ]
             answer = target.admin("register", organizations=organizations, dry_run=dry_run)
             for conflict in answer["conflicts"]:
-                yield Problem(batch[conflict["index"]].line, conflict["message"])
+                message = conflict["message"].replace("register with `replace`", "add --replace")
+                problems.append(Problem(batch[conflict["index"]].line, message))
+            relinks += answer.get("relinks", [])
             bar.advance(task, len(batch))
+    return problems, relinks
 
 
 def _show_problems(file: Path, problems: list[Problem]) -> None:

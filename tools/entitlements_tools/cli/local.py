@@ -85,7 +85,10 @@ def trigger(
     """Make something happen in the Stripe simulator, and send its signed event."""
     asked = {"scenario": scenario, "organization_id": organization_id, "plan": plan}
     target = Target(port=port)
+    is_new = target.call("read", organization_ids=[organization_id])["missing"]
     report = _post(str(target.local_url), "/trigger", asked)
+    if is_new:
+        say(f"There was no organization {organization_id!r}, so it has been registered.", "yellow")
     say(report["story"])
     for sent in report["deliveries"]:
         say(f"{sent['type']} -> {sent['status']} {sent['outcome']} {sent['message'] or ''}", "cyan")

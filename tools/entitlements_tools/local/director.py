@@ -14,9 +14,9 @@ from entitlements_tools.local.stack import Stack
 from entitlements_tools.simulator.objects import Json
 
 MEANINGS = {
-    "applied": "The row or the answer changed, with one audit row.",
+    "applied": "The change has one audit row.",
     "unchanged": "That changes nothing in the row, so only last_event_at may move.",
-    "duplicate": "Its id was already claimed, so nothing changed.",
+    "duplicate": "An event with this id was handled before, so nothing changed.",
     "stale_ordering": "A newer state is stored, so the row did not move.",
 }
 

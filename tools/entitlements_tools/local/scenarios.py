@@ -28,7 +28,7 @@ class Customer:
     def checkout(self, plan: str | None) -> str:
         plan, has_another = self._start(plan, "active")
         return (
-            f"The customer bought {plan}. The session holds only ids, so Stripe was asked once."
+            f"The customer of {self._organization_id} bought {plan}. The session holds only ids, so Stripe was asked once."
             + (" With several subscriptions, the row shows the best." if has_another else "")
         )
 
@@ -79,7 +79,7 @@ class Customer:
     def cancel_at_period_end(self) -> str:
         current = self._current()
         self._change(current | {"cancel_at": current["items"]["data"][0]["current_period_end"]})
-        return "The customer cancelled in the portal. They have paid, so access stays until then."
+        return "The customer cancelled in the portal. Nothing changes until the period ends."
 
     def delete(self) -> str:
         self._change(self._current() | {"status": "canceled"})
@@ -105,6 +105,8 @@ class Customer:
         current = self._current()
         moved = with_item(current, price=objects.price(UNKNOWN_LOOKUP_KEY))
         self._send(objects.subscription_event(current, moved, self._stripe.tick()))
+        if self.sent[-1].status == 200:
+            return "The event names a price that no plan has. It gives no access, so it needs none."
         return (
             "The event names a price that no plan has. Nothing is guessed: it is kept for replay, "
             f"which works once the catalog has {UNKNOWN_LOOKUP_KEY} or a newer event has come."

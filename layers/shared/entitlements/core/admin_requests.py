@@ -106,7 +106,7 @@ class Override(_OfFeatureOrLimit):
             if not isinstance(value, bool):
                 raise ValueError("should be true or false for a feature")
         elif value != "unlimited" and not (type(value) is int and 0 <= value <= UNLIMITED):
-            raise ValueError('should be a whole number from 0 up, or "unlimited", for a limit')
+            raise ValueError('should be a whole number from 0 to 2^53 - 1, or "unlimited"')
         return value
 
 

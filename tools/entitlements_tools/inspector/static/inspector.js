@@ -159,6 +159,7 @@ byId("add").addEventListener("submit", async (event) => {
   const org = form.get("organization_id").trim();
   const customer = form.get("stripe_customer_id").trim() || null;
   try {
+    if (org.startsWith("cus_")) throw new Error("That is a Stripe customer. The id is your own.");
     await post("organizations", { organization_id: org, stripe_customer_id: customer });
     location.search = new URLSearchParams({ org });
   } catch (error) {
