@@ -28,7 +28,7 @@ class Customer:
     def checkout(self, plan: str | None) -> str:
         plan, has_another = self._start(plan, "active")
         return (
-            f"The customer of {self._organization_id} bought {plan}. The session holds only ids, so Stripe was asked once."
+            f"The customer bought {plan}. The session holds only ids, so Stripe was asked once."
             + (" With several subscriptions, the row shows the best." if has_another else "")
         )
 
