@@ -70,7 +70,7 @@ def _describe(each: Projected, shown: str | None, why_not: str | None) -> dict[s
     return {
         "id": subscription.id,
         "won": won,
-        "reason": why_not or "no other has better access or a higher plan, or is newer",
+        "reason": why_not or "the best by access, then plan, then the newest",
         "stripe_status": subscription.status,
         "plan": each.entitlement and each.entitlement.plan,
         "seats": each.entitlement and each.entitlement.seats,
