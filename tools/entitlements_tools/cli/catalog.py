@@ -64,11 +64,7 @@ def _drafted() -> str:
     if not key:
         raise ToolError("Set STRIPE_API_KEY to a key that can read Products and Prices.")
     stripe = StripeApi(lambda fresh: key, os.getenv("STRIPE_API_BASE"), patient=True)
-    prices = [
-        price
-        for active in (True, False)  # customers stay on archived prices
-        for price in stripe.every("/v1/prices", active=active, type="recurring")
-    ]
+    prices = stripe.recurring_prices()
     if not prices:
         raise ToolError("The account has no recurring prices. Run `init` without --from-stripe.")
     return draft_catalog(list(stripe.every("/v1/products")), prices)

@@ -15,11 +15,7 @@ _PRICE_FIELDS = {"prices": "id", "lookup_keys": "lookup_key", "products": "produ
 
 
 def check_catalog(runtime: StripeRuntime) -> Iterator[Finding]:
-    prices = [
-        price
-        for active in (True, False)  # customers stay on archived prices
-        for price in runtime.stripe.every("/v1/prices", active=active, type="recurring")
-    ]
+    prices = runtime.stripe.recurring_prices()
     yield from _missing_in_stripe(runtime, prices)
 
     planless, products_of_plans = [], set()

@@ -13,7 +13,7 @@ from entitlements.core.cursors import from_cursor, to_cursor
 from entitlements.core.drift import Changes, compare
 from entitlements.core.model import ClosedModel
 from entitlements.core.shapes import Subscription, Timestamp, Token
-from entitlements.errors import EntitlementNotFound, StripeError, StripeNotFound, StripeUnavailable
+from entitlements.errors import StripeError, StripeNotFound, StripeUnavailable
 from entitlements.operations.budget import Budget
 from entitlements.operations.problems import noting_failure
 from entitlements.operations.reconcile_rows import check_row
@@ -83,12 +83,8 @@ class _Run:
     def __init__(self, runtime: StripeRuntime, request: Reconcile, budget: Budget) -> None:
         self.report = Report(request.dry_run)
         self._runtime, self._db, self._budget = runtime, runtime.db, budget
-        self._organization_id, self._customer_id = request.organization_id, None
-        if organization_id := request.organization_id:
-            links = organizations.links(self._db, [organization_id], [])
-            if organization_id not in links:
-                raise EntitlementNotFound.of(organization_id)
-            self._customer_id = links[organization_id]
+        self._organization_id = id = request.organization_id
+        self._customer_id = organizations.linked_customer(self._db, id) if id else None
 
     def step(self, place: _Place) -> _Place | None:
         """Returns where to go on, or None when all is done."""

@@ -34,10 +34,6 @@ def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, st
     return {row["id"]: row["stripe_customer_id"] for row in rows}
 
 
-def customer_of(db: Database, organization_id: str) -> str | None:
-    return links(db, [organization_id], []).get(organization_id)
-
-
 def linked_customer(db: Database, organization_id: str) -> str | None:
     """Raises if the organization was never registered."""
     found = links(db, [organization_id], [])

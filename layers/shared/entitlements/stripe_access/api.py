@@ -80,6 +80,14 @@ class StripeApi:
             return False
         return True
 
+    def recurring_prices(self) -> list[dict[str, Any]]:
+        """Archived ones too, because customers stay on them."""
+        return [
+            price
+            for active in (True, False)
+            for price in self.every("/v1/prices", active=active, type="recurring")
+        ]
+
     def subscriptions(self, customer_id: str | None, after: str | None) -> Page:
         """One page, newest first, ended ones included."""
         answer = self.get(
