@@ -1,6 +1,6 @@
 -- An event takes two statements. The writer calls read_account, decides what changes, and calls
--- commit_change. If the account has changed in between, it starts a transaction and calls
--- lock_account, read_account and write_change.
+-- commit_change. If the account has changed in between, it starts a transaction with
+-- lock_account, and calls the two again.
 --
 -- open_account and save_change stay for the first release, which runs here after a rollback.
 --
@@ -126,51 +126,43 @@ DO $$ BEGIN EXECUTE format(
     current_setting('search_path')
 ); END $$;
 
--- Claims the event, if there is one, and locks the customer and its row until the transaction
--- ends. If the event was claimed before, it locks nothing.
-CREATE FUNCTION lock_account(
-    p_customer_id text, p_event_id text,
-    OUT is_duplicate boolean, OUT organization_id text, OUT row_version text
-) LANGUAGE plpgsql AS $$
+-- Claims the event, if there is one, and locks the customer until the transaction ends. If the
+-- event was claimed before, it locks nothing and returns false.
+CREATE FUNCTION lock_account(p_customer_id text, p_event_id text) RETURNS boolean
+LANGUAGE plpgsql AS $$
 BEGIN
-    is_duplicate := false;
     IF p_event_id IS NOT NULL THEN
         -- This waits for another delivery of the same event that is under way.
         INSERT INTO processed_events (id) VALUES (p_event_id) ON CONFLICT DO NOTHING;
         IF NOT FOUND THEN
-            is_duplicate := true;
-            RETURN;
+            RETURN false;
         END IF;
     END IF;
     PERFORM take_lock('customer', p_customer_id);
     DELETE FROM failed_events WHERE id = p_event_id;
-
-    -- Lock the row as well: a link changed in plain SQL does not take the customer's lock.
-    SELECT e.organization_id, e.xmin INTO organization_id, row_version FROM plan_entitlements e
-    WHERE e.organization_id
-        = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
-    FOR NO KEY UPDATE;
+    RETURN true;
 END $$;
 
 -- The ordering guard. True if the state was taken: it is newer than the stored one, or the caller
 -- has weighed it against the stored revision (a tie, a fetch). Nothing revives an ended one.
 CREATE OR REPLACE FUNCTION save_subscription(p_record jsonb) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
-    ended       constant text[] := '{canceled,incomplete_expired}';
-    with_access constant text[] := '{trialing,active,past_due}';
-    state       constant jsonb := p_record -> 'sightings' -> -1 -> 'subscription';
+    state      constant jsonb := p_record -> 'sightings' -> -1 -> 'subscription';
+    status     constant text := state ->> 'status';
+    has_access constant boolean := status IN ('trialing', 'active', 'past_due');
+    event_at   constant timestamptz := to_timestamp((p_record -> 'last_event_at')::bigint);
 BEGIN
     -- Most events are about a stored subscription, and an upsert would do more work for those.
     UPDATE subscriptions SET
-        stripe_status = state ->> 'status',
+        stripe_status = status,
         plan = p_record -> 'match' ->> 0,
         price_id = p_record -> 'match' ->> 1,
         lookup_key = p_record -> 'match' ->> 2,
-        last_event_at = to_timestamp((p_record -> 'last_event_at')::bigint),
+        last_event_at = event_at,
         sightings = p_record -> 'sightings',
         opening = p_record ->> 'opening',
         fetched_at = to_timestamp((p_record ->> 'fetched_at')::bigint),
-        had_access = had_access OR state ->> 'status' = ANY (with_access),
+        had_access = had_access OR has_access,
         -- The first release sends none of these three.
         other_matches = coalesce(p_record -> 'other_matches', other_matches),
         is_planless = coalesce((p_record -> 'is_planless')::boolean, false),
@@ -182,9 +174,9 @@ BEGIN
         confirm_after = NULL,
         revision = DEFAULT
     WHERE id = state ->> 'id'
-      AND (last_event_at < to_timestamp((p_record -> 'last_event_at')::bigint)
-           OR revision = (p_record ->> 'revision')::bigint)
-      AND (stripe_status <> ALL (ended) OR state ->> 'status' = ANY (ended))
+      AND (last_event_at < event_at OR revision = (p_record ->> 'revision')::bigint)
+      AND (stripe_status NOT IN ('canceled', 'incomplete_expired')
+           OR status IN ('canceled', 'incomplete_expired'))
       AND customer_id = state ->> 'customer';  -- only this customer's lock is held
     IF FOUND THEN
         RETURN true;
@@ -197,16 +189,16 @@ BEGIN
     ) VALUES (
         state ->> 'id',
         state ->> 'customer',
-        state ->> 'status',
+        status,
         to_timestamp((state -> 'created')::bigint),
         p_record -> 'match' ->> 0,
         p_record -> 'match' ->> 1,
         p_record -> 'match' ->> 2,
-        to_timestamp((p_record -> 'last_event_at')::bigint),
+        event_at,
         p_record -> 'sightings',
         p_record ->> 'opening',
         to_timestamp((p_record ->> 'fetched_at')::bigint),
-        state ->> 'status' = ANY (with_access),
+        has_access,
         coalesce(p_record -> 'other_matches', '{}'),
         coalesce((p_record -> 'is_planless')::boolean, false),
         nullif(p_record -> 'clocks', 'null'),
@@ -216,66 +208,61 @@ BEGIN
     RETURN FOUND;
 END $$;
 
--- Writes the subscription, the row, the audit row and the change event of an
--- entitlements.core.changes.Change. The caller holds the account's locks. Returns 'saved', or
--- 'stale' if the ordering guard refused the subscription.
-CREATE FUNCTION write_change(p_change jsonb) RETURNS text LANGUAGE plpgsql AS $$
-DECLARE
-    audit_id bigint;
-BEGIN
-    IF NOT save_subscription(p_change -> 'record') THEN
-        RETURN 'stale';
-    END IF;
-    audit_id := save_row(
-        p_change ->> 'organization_id',
-        (p_change -> 'record' -> 'last_event_at')::bigint,
-        p_change -> 'row'
-    );
-    IF p_change -> 'event' <> 'null' THEN
-        INSERT INTO outbox (sequence, detail)
-        VALUES (audit_id, jsonb_set(p_change -> 'event', '{sequence}', to_jsonb(audit_id))::json);
-    END IF;
-    RETURN 'saved';
-END $$;
-
--- The whole write as one statement. Returns 'saved', 'stale' or 'duplicate'.
+-- The whole write as one statement. The last four parameters are the parts of an
+-- entitlements.core.changes.Change. Returns 'saved', 'duplicate', or 'stale' if the ordering guard
+-- refused the subscription.
 --
 -- The change is based on a link, a version of the row, the revisions of the running subscriptions
 -- and, if its context was read, the last audit row. Postgres changes a row's xmin with any update.
 -- Every release gives a subscription a new revision when it writes it, and audits an adjustment. If
 -- any of this is no longer current, the statement fails with serialization_failure and keeps nothing.
+-- So it does after p_valid_until, when the change event would be out of date.
 CREATE FUNCTION commit_change(
-    p_customer_id text, p_event_id text, p_row_version text, p_revisions jsonb, p_audit_id bigint,
-    p_change jsonb
+    p_customer_id text, p_event_id text,
+    p_row_version text, p_revisions bigint[], p_audit_id bigint, p_valid_until timestamptz,
+    p_organization_id text, p_record jsonb, p_row jsonb, p_event jsonb
 ) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
 DECLARE
-    locked    record;
-    revisions bigint[];
+    linked_id   text;
+    row_version text;
+    is_outdated boolean;
+    audit_id    bigint;
 BEGIN
     -- At a stricter level, we would not see what was committed while we waited for the lock.
     IF current_setting('transaction_isolation') <> 'read committed' THEN
         RAISE serialization_failure USING MESSAGE = 'The write needs a READ COMMITTED transaction.';
     END IF;
-    locked := lock_account(p_customer_id, p_event_id);
-    IF locked.is_duplicate THEN
+    IF NOT lock_account(p_customer_id, p_event_id) THEN
         RETURN 'duplicate';
     END IF;
+    -- Lock the row as well: a link changed in plain SQL does not take the customer's lock.
+    SELECT organization_id, xmin INTO linked_id, row_version FROM plan_entitlements
+    WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
+    FOR NO KEY UPDATE;
 
-    revisions := ARRAY(
-        SELECT revision FROM subscriptions
-        WHERE customer_id = p_customer_id
-          AND stripe_status NOT IN ('canceled', 'incomplete_expired')
-        ORDER BY revision
-    );
-    IF locked.organization_id IS DISTINCT FROM p_change ->> 'organization_id'
-        OR locked.row_version IS DISTINCT FROM p_row_version
-        OR to_jsonb(revisions) <> p_revisions
-        OR (p_audit_id IS NOT NULL
-            AND p_audit_id <> coalesce((read_context(locked.organization_id) ->> 'audit_id')::bigint, 0))
-        -- The change event must not be out of date by the time of its audit row.
-        OR (p_change -> 'event' -> 'after' ->> 'valid_until')::timestamptz <= clock_timestamp()
-    THEN
+    is_outdated := linked_id IS DISTINCT FROM p_organization_id
+        OR row_version IS DISTINCT FROM p_row_version
+        OR p_revisions <> ARRAY(
+            SELECT revision FROM subscriptions
+            WHERE customer_id = p_customer_id
+              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+            ORDER BY revision
+        );
+    IF p_audit_id IS NOT NULL THEN
+        is_outdated := is_outdated OR p_valid_until <= clock_timestamp()
+            OR p_audit_id <> coalesce((read_context(linked_id) ->> 'audit_id')::bigint, 0);
+    END IF;
+    IF is_outdated THEN
         RAISE serialization_failure USING MESSAGE = 'The account has changed since it was read.';
     END IF;
-    RETURN write_change(p_change);
+
+    IF NOT save_subscription(p_record) THEN
+        RETURN 'stale';
+    END IF;
+    audit_id := save_row(p_organization_id, (p_record -> 'last_event_at')::bigint, p_row);
+    IF p_event IS NOT NULL THEN
+        INSERT INTO outbox (sequence, detail)
+        VALUES (audit_id, jsonb_set(p_event, '{sequence}', to_jsonb(audit_id))::json);
+    END IF;
+    RETURN 'saved';
 END $$;

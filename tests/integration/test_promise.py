@@ -123,7 +123,7 @@ def take_out(sql, function, text, instead):
 
 
 def test_the_checks_fail_without_the_guard(stack, sql):
-    take_out(sql, "save_subscription", "last_event_at < to_timestamp", "'epoch' < to_timestamp")
+    take_out(sql, "save_subscription", "last_event_at < event_at", "'epoch' < event_at")
     with pytest.raises(AssertionError):
         check_many(stack)
 

@@ -38,14 +38,13 @@ def apply_event(
     """The claim, the change, its audit row and its change event commit together, or none does."""
     subscription = sighting.subscription
 
-    def change_for(account: Account) -> Change:
+    def record_for(account: Account) -> Record:
         if needs_link and account.organization_id is None:
             raise UnknownCustomer.of(subscription.customer)
         stored = account.record(subscription.id)
-        record = after_event(stored, sighting, event.created, runtime.catalog, fetch)
-        return _decide(runtime, account, record, cause, event.id)
+        return after_event(stored, sighting, event.created, runtime.catalog, fetch)
 
-    change, written = _write(runtime, subscription, event.id, change_for)
+    change, written = _write(runtime, subscription, cause, event.id, record_for)
     _report_unknown_price(runtime, change, written)
     outcome = _outcome(change, written)
     if outcome == "unchanged" and _was_overtaken(subscription, event, change.record):
@@ -58,14 +57,13 @@ def apply_fetched(
 ) -> Result:
     """Take Stripe's word, unless the record was written after `revision`, read before the fetch."""
 
-    def change_for(account: Account) -> Change:
+    def record_for(account: Account) -> Record:
         stored = account.record(subscription.id)
         if stored and stored.written_after(revision):
-            return Change(stored.as_stale(), account.organization_id)
-        record = after_fetch(stored, subscription, at, runtime.catalog)
-        return _decide(runtime, account, record, cause, None)
+            return stored.as_stale()
+        return after_fetch(stored, subscription, at, runtime.catalog)
 
-    change, written = _write(runtime, subscription, None, change_for)
+    change, written = _write(runtime, subscription, cause, None, record_for)
     _report_unknown_price(runtime, change, written)
     outcome = "stale_ordering" if written == "stale" else _outcome(change, written)
     return Result(outcome, change.organization_id)
@@ -90,11 +88,17 @@ def derive_row(runtime: Runtime, account: Account, cause: Cause) -> None:
 def _write(
     runtime: Runtime,
     subscription: Subscription,
+    cause: Cause,
     event_id: str | None,
-    change_for: Callable[[Account], Change],
+    record_for: Callable[[Account], Record],
 ) -> tuple[Change, accounts.Written]:
     """Two statements as a rule. Anything unusual takes a transaction that locks first."""
     db, announced = runtime.db, runtime.settings.event_bus is not None
+
+    def change_for(account: Account) -> Change:
+        record = record_for(account)
+        return decide(account, record, runtime.catalog, cause, event_id, time.time(), announced)
+
     account = accounts.read(db, subscription, in_full=announced)
     change = change_for(account)
     if not (change.error or change.needs_context):
@@ -104,20 +108,14 @@ def _write(
     with db.transaction():
         if not accounts.lock(db, subscription.customer, event_id):
             return change, "duplicate"
-        change = change_for(accounts.read(db, subscription, in_full=True))
-        written = accounts.write(db, change)
+        account = accounts.read(db, subscription, in_full=True)
+        change = change_for(account)
+        written = accounts.write(db, account, change)
         # Only the guard can say whether the state is stale, and a stale one is no failure.
         if change.error and written == "saved":
             change.error.organization_id = change.organization_id
             raise change.error
     return change, written
-
-
-def _decide(
-    runtime: Runtime, account: Account, record: Record, cause: Cause, event_id: str | None
-) -> Change:
-    announced = runtime.settings.event_bus is not None
-    return decide(account, record, runtime.catalog, cause, event_id, time.time(), announced)
 
 
 def _report_unknown_price(runtime: Runtime, change: Change, written: accounts.Written) -> None:

@@ -54,7 +54,7 @@ class Record:
     @property
     def has_left_its_price(self) -> bool:
         """Whether `match` is only the last plan known, and no item has its price any more."""
-        prices = (item.price.id for item in self.subscription.items.data)
+        prices = [item.price.id for item in self.subscription.items.data]
         return self.match is not None and self.match.price_id not in prices
 
     def as_stale(self) -> "Record":
@@ -101,12 +101,27 @@ class Account:
         return paid_by(row.plan, row.status, row.subscription_id, row.seats, self.paid_for)
 
     def record(self, subscription_id: str) -> Record | None:
-        return next((r for r in self.records if r.subscription.id == subscription_id), None)
+        for record in self.records:
+            if record.subscription.id == subscription_id:
+                return record
+        return None
+
+    def with_row(self, entitlement: Entitlement, paid_for: list[Purchase] | None) -> "Account":
+        return Account(
+            self.organization_id,
+            entitlement,
+            self.records,
+            self.row_version,
+            paid_for,
+            self.any_ended,
+            self.context,
+        )
 
     def with_this(self, one: Projected, catalog: Catalog) -> list[Projected]:
         """All its subscriptions, with `one` last and in place of what was stored for it."""
         id = one.record.subscription.id
-        return [*(projected(r, catalog) for r in self.records if r.subscription.id != id), one]
+        others = [projected(r, catalog) for r in self.records if r.subscription.id != id]
+        return [*others, one]
 
 
 def projected(record: Record, catalog: Catalog) -> Projected:

@@ -1,7 +1,7 @@
 """What a subscription's new state changes: the row, its audit row and its change event."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from entitlements.core.access import paid_by
@@ -91,7 +91,7 @@ def derive(account: Account, subscriptions: Sequence[Projected], catalog: Catalo
     says_it_all = (
         purchases == paid_by(row.plan, row.status, row.subscription_id, row.seats).purchases
     )
-    return replace(account, entitlement=row, paid_for=None if says_it_all else purchases)
+    return account.with_row(row, None if says_it_all else purchases)
 
 
 def audit_of(
@@ -111,7 +111,7 @@ def audit_of(
         _beside_the_row(before, after, catalog, now) if before.paid_for or after.paid_for else {}
     )
     offered_id = subscriptions[-1].record.subscription.id if subscriptions else None
-    if was != row:
+    if was.differs_from(row):
         stored = before.record(row.subscription_id) if row.subscription_id else None
         was_paused = bool(stored and stored.had_access and stored.subscription.status == "paused")
         action = audit_action(was, row, was_paused=was_paused)
@@ -157,7 +157,8 @@ def differences(before: dict[str, Any], after: dict[str, Any]) -> dict[str, dict
 
 def _needs_a_full_reading(before: Account, after: Account, audit: AuditEntry | None) -> bool:
     may_change_a_granted_plans_seats = audit is None and before.paid_for != after.paid_for
-    may_overlook_an_ended_plan = after.entitlement == _NEVER_SUBSCRIBED
+    row = after.entitlement
+    may_overlook_an_ended_plan = row is not None and not row.differs_from(_NEVER_SUBSCRIBED)
     return may_change_a_granted_plans_seats or may_overlook_an_ended_plan
 
 

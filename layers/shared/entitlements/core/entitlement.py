@@ -19,6 +19,10 @@ class Entitlement(Model):
     cancel_at: datetime | None = None
     seats: int = 1
 
+    def differs_from(self, other: "Entitlement") -> bool:
+        """Like `!=`, which pydantic makes several times slower when the two do differ."""
+        return vars(self) != vars(other)
+
 
 def without_subscription(status: Literal["active", "canceled"]) -> Entitlement:
     return Entitlement(plan=FREE, status=status)

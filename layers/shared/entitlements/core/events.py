@@ -73,9 +73,9 @@ class Event:
             return None
         current = self.data["object"]
         earlier = current | previous
-        pauses = current.get("pause_collection"), previous.get("pause_collection")
-        if all(isinstance(each, dict) for each in pauses):  # only its changed keys are listed
-            earlier["pause_collection"] = pauses[0] | pauses[1]
+        pause, changed_keys = current.get("pause_collection"), previous.get("pause_collection")
+        if isinstance(pause, dict) and isinstance(changed_keys, dict):
+            earlier["pause_collection"] = pause | changed_keys
         try:
             return Subscription.model_validate(earlier).content()
         except ValidationError:

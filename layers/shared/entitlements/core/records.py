@@ -106,13 +106,18 @@ def _after_another_second(stored: Record, sighting: Sighting, at: int) -> Record
     revision = stored.revision if certainly_precedes(stored.sightings[-1], sighting) else None
     if revision and sighting.subscription.has_ended:
         at = max(at, stored.last_event_at)
-    return replace(
-        stored,
+    return Record(
         sightings=[sighting],
         last_event_at=at,
         opening=stored.subscription.content(),
+        match=stored.match,
         unconfirmed=_is_partial(sighting),
         revision=revision,
+        fetched_at=stored.fetched_at,
+        had_access=stored.had_access,
+        other_matches=stored.other_matches,
+        is_planless=stored.is_planless,
+        clocks=stored.clocks,
     )
 
 

@@ -73,9 +73,8 @@ class Subscription(Model):
 
     def content(self) -> str:
         """All that can affect the answer, in a form that is the same in every API version."""
-        items = sorted(
-            f"{item.price.id}*{item.quantity}@{self.period_end(item)}" for item in self.items.data
-        )
+        items = [f"{i.price.id}*{i.quantity}@{self.period_end(i)}" for i in self.items.data]
+        items.sort()
         content = f"{self.status} {self.cancel_at} {self.cancel_at_period_end} {' '.join(items)}"
         return content + _PAUSED if self.is_paused else content
 

@@ -1,5 +1,6 @@
 """A customer's subscriptions and its organization's row, as the write path loads and saves them."""
 
+from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter
@@ -51,29 +52,21 @@ def parse(text: str) -> Account:
 
 def commit(db: Database, account: Account, change: Change, event_id: str | None) -> Written:
     """Claim, lock and write in one statement. Raises WriteConflict if `account` is out of date."""
-    running = [record for record in account.records if not record.subscription.has_ended]
-    written: Written = db.value(
-        _COMMIT,
-        customer_id=change.record.subscription.customer,
-        event_id=event_id,
-        row_version=account.row_version,
-        revisions=_json(sorted(record.revision or 0 for record in running)),
-        audit_id=(account.context.audit_id or 0) if account.context else None,
-        change=_change_json(change),
-    )
-    return written
+    after = change.event.after if change.event else None
+    return _commit(db, account, change, event_id, after.valid_until if after else None)
 
 
 def lock(db: Database, customer_id: str, event_id: str | None) -> bool:
-    """Claim the event and lock the customer. False if the event was claimed before."""
+    """Claim the event, and lock the customer and its row. False if the event was claimed before."""
     (row,) = db.rows(SQL["lock"], customer_id=customer_id, event_id=event_id)
-    return not row["is_duplicate"]
+    if row["is_locked"]:
+        db.rows(SQL["lock_linked_row"], customer_id=customer_id)
+    return bool(row["is_locked"])
 
 
-def write(db: Database, change: Change) -> Written:
-    """The caller's transaction holds the customer's lock."""
-    written: Written = db.value(SQL["write"], change=_change_json(change))
-    return written
+def write(db: Database, account: Account, change: Change) -> Written:
+    """The caller's transaction has called `lock`, and has read `account` since then."""
+    return _commit(db, account, change, None, None)
 
 
 def of_organization(db: Database, organization_id: str) -> Account:
@@ -113,8 +106,28 @@ def before_fetch(
     return BeforeFetch(**row)
 
 
-def _change_json(change: Change) -> str:
-    return to_json(change, exclude={"error", "needs_context"}).decode()
+def _commit(
+    db: Database,
+    account: Account,
+    change: Change,
+    event_id: str | None,
+    valid_until: datetime | None,
+) -> Written:
+    running = [each.revision or 0 for each in account.records if not each.subscription.has_ended]
+    written: Written = db.value(
+        _COMMIT,
+        customer_id=change.record.subscription.customer,
+        event_id=event_id,
+        row_version=account.row_version,
+        revisions="{" + ",".join(map(str, sorted(running))) + "}",
+        audit_id=(account.context.audit_id or 0) if account.context else None,
+        valid_until=valid_until,
+        organization_id=change.organization_id,
+        record=_json(change.record),
+        row=_json(change.row),
+        event=_json(change.event),
+    )
+    return written
 
 
 def _json(value: Any) -> str | None:

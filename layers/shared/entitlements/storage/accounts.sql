@@ -11,14 +11,18 @@ FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (custom
      {schema}.read_account(customer_id, subscription_id, true) AS account
 
 -- name: lock
-SELECT {schema}.begin_writing(), ({schema}.lock_account(%(customer_id)s, %(event_id)s)).is_duplicate
+SELECT {schema}.begin_writing(), {schema}.lock_account(%(customer_id)s, %(event_id)s) AS is_locked
 
--- name: write
-SELECT {schema}.write_change(%(change)s)
+-- name: lock_linked_row
+SELECT FROM {schema}.plan_entitlements
+WHERE organization_id = (SELECT id FROM {schema}.organizations WHERE stripe_customer_id = %(customer_id)s)
+FOR NO KEY UPDATE
 
 -- name: commit
-SELECT {schema}.commit_change(%(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s,
-                              %(audit_id)s, %(change)s)
+SELECT {schema}.commit_change(
+    %(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s, %(audit_id)s, %(valid_until)s,
+    %(organization_id)s, %(record)s, %(row)s, %(event)s
+)
 
 -- name: lock_row
 SELECT FROM {schema}.plan_entitlements WHERE organization_id = %(organization_id)s FOR NO KEY UPDATE

@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import psycopg
@@ -101,7 +102,9 @@ class Connection:
         """A cursor and the statement's text. A cursor that repeats one statement is quicker."""
         if isinstance(query, Frequent) and query in self._frequent:
             return self._frequent[query]
-        ready = self._connection.cursor(), query.replace("{schema}", self._schema)
+        # The cursor runs only this statement, so it needs to look up the columns' names only once.
+        cursor = self._connection.cursor(row_factory=cache(dict_row))
+        ready = cursor, query.replace("{schema}", self._schema)
         if isinstance(query, Frequent):
             self._frequent[query] = ready
         return ready
