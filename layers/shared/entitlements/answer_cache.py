@@ -28,6 +28,7 @@ class _Entry(NamedTuple):
     asked_at: Moment
     answer: Answer | None  # None keeps an answer that is still on its way from being cached
     valid_until: float = math.inf  # the answer's, in Unix seconds
+    shared: Answer | None = None  # the copy that `fresh` hands out
 
     @classmethod
     def of(cls, asked_at: Moment, answer: Answer | None) -> "_Entry":
@@ -35,8 +36,14 @@ class _Entry(NamedTuple):
         return cls(asked_at, answer, valid_until.timestamp() if valid_until else math.inf)
 
 
+def copy_of(answer: Answer) -> Answer:
+    """An answer is frozen, but a caller can still change its lists and dictionaries."""
+    changeable = ("features", "limits", "unlimited", "addons")
+    return answer.model_copy(update={name: getattr(answer, name).copy() for name in changeable})
+
+
 class AnswerCache:
-    """Thread-safe. It hands out its own objects, which the caller must copy."""
+    """Thread-safe. Except from `fresh`, the caller gets the cache's own objects, to copy."""
 
     def __init__(self, ttl: float, stale_for: float, max_size: int) -> None:
         self._ttl, self._stale_for = ttl, stale_for
@@ -49,14 +56,20 @@ class AnswerCache:
         self._catalog_call: Future[CatalogAnswer] | None = None
 
     def fresh(self, id: str) -> Answer | None:
+        """Callers share one copy, because copying is slow. One that was changed is replaced."""
         with self._lock:
-            return self._fresh(id)
+            entry = self._fresh(id)
+            if entry is None or entry.answer is None:
+                return None
+            if entry.shared is None or vars(entry.shared) != vars(entry.answer):
+                entry = self._entries[id] = entry._replace(shared=copy_of(entry.answer))
+            return entry.shared
 
     def get_many(self, ids: list[str], fetch: Callable[[list[str]], Answers]) -> Answers:
         """An id that another thread is fetching is not asked for again. Unknown ids are omitted."""
         own: Future[Answers] = Future()
         with self._lock:
-            found = {id: answer for id in ids if (answer := self._fresh(id))}
+            found = {id: e.answer for id in ids if (e := self._fresh(id)) and e.answer}
             calls = {id: self._under_way.setdefault(id, own) for id in ids if id not in found}
         if needed := [id for id, call in calls.items() if call is own]:
             try:
@@ -102,13 +115,13 @@ class AnswerCache:
     def now(self) -> Moment:
         return Moment(next(self._numbers), time.monotonic())
 
-    def _fresh(self, id: str) -> Answer | None:
+    def _fresh(self, id: str) -> _Entry | None:
         try:
-            asked_at, answer, valid_until = self._entries[id]
+            entry = self._entries[id]
         except KeyError:
             return None
-        is_fresh = time.monotonic() - asked_at.seconds < self._ttl and time.time() < valid_until
-        return answer if is_fresh else None
+        is_recent = time.monotonic() - entry.asked_at.seconds < self._ttl
+        return entry if is_recent and time.time() < entry.valid_until else None
 
     def _result(
         self, id: str, call: Future[Answers], fetch: Callable[[list[str]], Answers]

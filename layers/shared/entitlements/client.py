@@ -5,7 +5,7 @@ from typing import Any
 
 import boto3
 
-from entitlements.answer_cache import AnswerCache
+from entitlements.answer_cache import AnswerCache, copy_of
 from entitlements.api.transport import Http
 from entitlements.billing.calls import BillingCalls
 from entitlements.billing.messages import PageUrl
@@ -117,8 +117,9 @@ class EntitlementsClient(BillingCalls, UsageCalls):
         if not isinstance(organization_id, str):
             raise _not_text("organization_id", organization_id)
         answer = self._cache.fresh(organization_id)
-        if answer is None:
-            answer = self._cache.get_many([organization_id], self._read).get(organization_id)
+        if answer is not None:
+            return answer
+        answer = self._cache.get_many([organization_id], self._read).get(organization_id)
         if answer is None:
             raise EntitlementNotFound.of(organization_id)
         return self._handed_out(answer)
@@ -190,15 +191,7 @@ class EntitlementsClient(BillingCalls, UsageCalls):
         return validated(shape, answer, ServiceUnavailable, lead, "answer")
 
     def _handed_out(self, answer: Answer) -> Answer:
-        """A copy, so that a caller who changes it affects neither the cache nor other threads."""
-        return answer.model_copy(
-            update={
-                "features": answer.features.copy(),
-                "limits": answer.limits.copy(),
-                "unlimited": answer.unlimited.copy(),
-                "addons": answer.addons.copy(),
-            }
-        )
+        return copy_of(answer)
 
 
 def _not_text(name: str, value: object) -> InvalidRequest:
