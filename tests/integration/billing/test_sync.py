@@ -2,7 +2,10 @@
 
 from itertools import count, permutations
 
+import pytest
+
 from entitlements.billing import sync
+from entitlements.errors import StripeError
 from entitlements_tools.simulator import buyer, objects
 from tests.support.stripe_events import ORG, T0, outcomes, sub
 
@@ -77,3 +80,14 @@ def test_a_buyer_waits_for_the_shared_limit_and_an_unknown_price_holds_up_nothin
     stack.stripe.put(sub(id="sub_B", plan="gold", created=T0 + 1), T0)
     sql("INSERT INTO sync_limits VALUES (NULL, now() + interval '2.7 seconds')")
     assert (stack.billing("sync", ORG)["plan"], metrics()["UnknownPlan"]) == ("pro", 1)
+
+
+def test_a_malformed_subscription_is_named_and_nothing_is_sold_beside_it(
+    stack, order, open_sessions
+):
+    stack.register(ORG, "cus_1")
+    stack.stripe.put(sub() | {"cancel_at": "soon"}, T0)
+    for call in (order, lambda: stack.billing("sync", ORG)):
+        with pytest.raises(StripeError, match=r"malformed\. cancel_at"):
+            call()
+    assert open_sessions() == []

@@ -20,6 +20,7 @@ from entitlements.core.projection import is_planless
 from entitlements.core.shapes import Subscription
 from entitlements.errors import InvalidRequest, StripeError, StripeUnavailable
 from entitlements.reads import Reader
+from entitlements.stripe_access.api import as_subscription
 
 SESSIONS = "/v1/checkout/sessions"
 LEAST_SECONDS_TO_PAY = 3600  # a session with less time left is not handed out again
@@ -133,7 +134,7 @@ def _with_a_plan(runtime: BillingRuntime, subscriptions: list[Json]) -> list[Jso
     def may_give_a_plan(each: Subscription) -> bool:
         return not (each.has_ended or is_planless(each, runtime.catalog, None, {}))
 
-    return [each for each in subscriptions if may_give_a_plan(Subscription.model_validate(each))]
+    return [each for each in subscriptions if may_give_a_plan(as_subscription(each))]
 
 
 def _has_had_a_trial(runtime: BillingRuntime, request: Checkout, subscriptions: list[Json]) -> bool:

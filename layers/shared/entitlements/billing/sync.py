@@ -9,6 +9,7 @@ from entitlements.core.drift import compare
 from entitlements.core.shapes import Subscription
 from entitlements.errors import EndedHere, ProjectionError
 from entitlements.storage import accounts, organizations, subscriptions
+from entitlements.stripe_access.api import as_subscription
 from entitlements.writer import apply_fetched
 
 PER_ORGANIZATION = store.Bucket(size=5, refill=timedelta(seconds=2))
@@ -57,7 +58,7 @@ def _may_ask_stripe(runtime: BillingRuntime, organization_id: str) -> bool:
 def _fetch(runtime: BillingRuntime, customer_id: str) -> tuple[list[Subscription], int | None]:
     """The latest hundred, and the time of Stripe's answer."""
     answer = runtime.stripe.get("/v1/subscriptions", customer=customer_id, status="all", limit=100)
-    found = map(Subscription.model_validate, answer.data["data"])
+    found = map(as_subscription, answer.data["data"])
     return [runtime.stripe.with_all_items(each) for each in found], answer.answered_at
 
 

@@ -62,12 +62,12 @@ class StripeApi:
 
     def subscription(self, subscription_id: str) -> Fetched:
         answer = self.retrieve("subscriptions", subscription_id)
-        return Fetched(self.with_all_items(_shaped(Subscription, answer.data)), answer.at)
+        return Fetched(self.with_all_items(as_subscription(answer.data)), answer.at)
 
     def subscription_for_event(self, subscription_id: str) -> tuple[Subscription, int]:
         """With the time of Stripe's answer. The state holds no change that came after it."""
         answer = self.retrieve("subscriptions", subscription_id)
-        subscription = self.with_all_items(_shaped(Subscription, answer.data))
+        subscription = self.with_all_items(as_subscription(answer.data))
         return subscription, answer.answered_at or int(time.time())
 
     def session(self, session_id: str) -> CheckoutSession:
@@ -101,7 +101,7 @@ class StripeApi:
         page = Page([], {}, answer.at, listed.next_after)
         for each in listed.data:
             try:
-                page.subscriptions.append(self.with_all_items(_shaped(Subscription, each)))
+                page.subscriptions.append(self.with_all_items(as_subscription(each)))
             except StripeError as error:
                 page.unreadable[each["id"]] = error
         return page
@@ -173,6 +173,10 @@ class StripeApi:
         # Stripe dates its answer after reading the state, so go back to when we asked.
         asked_at = answered_at and answered_at - math.ceil(time.monotonic() - started)
         return Response(response.data, asked_at, answered_at)
+
+
+def as_subscription(document: Any) -> Subscription:
+    return _shaped(Subscription, document)
 
 
 def _was_reset(error: stripe.APIConnectionError) -> bool:
