@@ -107,6 +107,7 @@ class Account:
         return None
 
     def with_row(self, entitlement: Entitlement, paid_for: list[Purchase] | None) -> "Account":
+        """It names every field, because `replace` is slower and each event needs this."""
         return Account(
             self.organization_id,
             entitlement,

@@ -68,10 +68,8 @@ def after_fetch(
 def _replaced_by_fetch(
     stored: Record, subscription: Subscription, at: int, fetched_at: int | None
 ) -> Record:
-    sighting, at = (
-        Sighting(subscription=subscription, source="fetched"),
-        max(at, stored.last_event_at),
-    )
+    sighting = Sighting(subscription=subscription, source="fetched")
+    at = max(at, stored.last_event_at)
     seen = [*stored.dated_sightings, (sighting, at)]
     return replace(
         stored,
@@ -106,6 +104,7 @@ def _after_another_second(stored: Record, sighting: Sighting, at: int) -> Record
     revision = stored.revision if certainly_precedes(stored.sightings[-1], sighting) else None
     if revision and sighting.subscription.has_ended:
         at = max(at, stored.last_event_at)
+    # Most events come this way, and `replace` would be slower than naming every field.
     return Record(
         sightings=[sighting],
         last_event_at=at,

@@ -47,11 +47,8 @@ class MemoryLedger:
     def consume(
         self, request: messages.Consume, limit: int, spending: Spending, now: float
     ) -> Consumed:
-        found, key, amount = (
-            self._find(request.organization_id),
-            (request.name, request.key),
-            request.amount,
-        )
+        found = self._find(request.organization_id)
+        key, amount = (request.name, request.key), request.amount
         if found.answered_at.get(key, -math.inf) < now - KEYS_LAST_SECONDS:
             found.answered_at[key] = now
             counter = found.counters.get(request.name, Counter())
