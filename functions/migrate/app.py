@@ -85,7 +85,7 @@ def _aws(service: Any) -> Any:
 
 
 def _undo(event: dict[str, Any]) -> str:
-    """The data and its protection stay."""
+    """Deleting the stack changes neither the data nor its deletion protection."""
     if "ProtectInstance" in event["ResourceProperties"]:
         return "The protection stays."
     try:
@@ -109,7 +109,7 @@ def _reason(error: Exception) -> str:
 
 
 def _postgres_words(error: Exception) -> str:
-    """Without the statement's text, which can hold a password."""
+    """The message leaves out the statement's text, which can hold a password."""
     diagnosis = getattr(error.__cause__, "diag", None)
     return str(getattr(diagnosis, "message_primary", None) or error.__cause__)
 

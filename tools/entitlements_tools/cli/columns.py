@@ -63,7 +63,7 @@ def _named(role: str, name: str, header: Sequence[str]) -> int:
 
 
 def _customer(header: Sequence[str], values: list[list[str]]) -> int:
-    """In Stripe's own export it is called `id`. Among several, the values tell."""
+    """Stripe's export calls this column `id`. Among several candidates, the values decide."""
     with_stripes_ids = [
         n
         for n in _places(header, [*_CUSTOMERS, "id"])

@@ -90,12 +90,12 @@ def _text(path: Path) -> str:
     except ValueError as error:
         if b"\0" in raw:  # damaged UTF-16, which no code page explains
             raise ToolError(f"{path}: {error}.") from None
-        # Some code page. That is harmless in other columns; an id with such a byte is reported.
+        # It is in an older encoding. That matters only in an id, and is reported there.
         return decode(re.sub(rb"[\x80-\xff]", "\ufffd".encode(), raw.removeprefix(b"\xef\xbb\xbf")))
 
 
 def _find_header(text: str, path: Path, named: Mapping[str, str | None]) -> _Header:
-    """The first of the lines that look most like one."""
+    """The first of the lines that look most like a header."""
     lines = text.split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]
     candidates = [
         _Header(number, delimiter, cells)

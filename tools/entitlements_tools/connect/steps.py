@@ -86,7 +86,7 @@ class Connection:
             endpoint = endpoints.create(url, self._stack.name)
             self._tell(f"Created the endpoint {url}.")
             return endpoint, endpoint["secret"]
-        # Also when nothing is missing, because that shows that this is the key which may write.
+        # Update it even if nothing is missing, to prove that this is the key which may write.
         endpoints.complete(endpoint)
         self._tell("The endpoint exists. It is enabled, with every event type.")
         return endpoint, None

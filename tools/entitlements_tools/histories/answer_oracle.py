@@ -34,7 +34,7 @@ CLOCKS: dict[str, Callable[[State], bool]] = {
 
 
 class Adjustments(NamedTuple):
-    """When each ends. 0 for one that was never made."""
+    """When each adjustment ends, or 0 for one that was never made."""
 
     grant_of_team: int = 0
     override_of_50_seats: int = 0

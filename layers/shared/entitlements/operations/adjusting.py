@@ -28,7 +28,7 @@ _ACTIONS: dict[str, tuple[Literal["grant", "override", "hold"], str]] = {
 
 
 def make(runtime: Runtime, request: Making, what: Adjustment) -> Row:
-    """It replaces an earlier one of the same kind and name."""
+    """A new adjustment replaces an earlier one of the same kind and name."""
     db, organization_id = runtime.db, request.organization_id
     with db.transaction():
         before = organizations.open_account(db, organization_id)
@@ -44,7 +44,7 @@ def make(runtime: Runtime, request: Making, what: Adjustment) -> Row:
 
 
 def end(runtime: Runtime, request: Ending, kind: str, name: str | None) -> list[Row]:
-    """Without a name, all of this kind. Ending nothing is no error."""
+    """Without a name, end all adjustments of this kind. Finding none is no error."""
     db, organization_id, ended = runtime.db, request.organization_id, []
     with db.transaction():
         before = organizations.open_account(db, organization_id)
@@ -56,7 +56,7 @@ def end(runtime: Runtime, request: Ending, kind: str, name: str | None) -> list[
 
 
 def described(stored: Row, catalog: Catalog) -> Row:
-    """As callers and the audit log see it."""
+    """An adjustment, in the form that callers and the audit log get."""
     kind, name, value = stored["kind"], stored["name"], stored["value"]
     shown = {key: stored[key] for key in ("expires_at", "reason", "actor", "running")}
     if kind == "grant":

@@ -44,7 +44,7 @@ def leave_database(runtime: Runtime) -> None:
 
 
 def _own_connection(runtime: Runtime) -> Database:
-    """It waits longer than the usual one, and RDS Proxy pins it until it closes."""
+    """A separate connection: it allows longer statements, and RDS Proxy pins its session."""
     return Database(
         runtime.secrets.database,
         schema=runtime.settings.database_schema,

@@ -15,7 +15,7 @@ ACTION = "billing.term.ended"
 
 
 def announce_ends(runtime: Runtime, budget: Budget, problems: list[Problem]) -> int:
-    """Returns how many. Each comes once, because its audit row is then later than the end."""
+    """Returns how many were audited. An end with a later audit row is not found again."""
     count = 0
     for organization_id in answers.passed_a_time(runtime.db, runtime.catalog.access):
         with noting_failure(runtime, problems, organization_id=organization_id):

@@ -33,7 +33,7 @@ def check_plans(runtime: Runtime) -> Iterator[Finding]:
 
 
 def doubts_about(catalog: Catalog) -> Iterator[Finding]:
-    """Those that need no database."""
+    """The warnings that need no database."""
     yield from _odd_values(catalog)
     yield from _left_out(catalog)
 

@@ -32,7 +32,7 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
     published, links_settled, ended, pruned = 0, 0, 0, {}
     ties: dict[str, Any] = {"confirmed": [], "problems": []}
 
-    # Those that need no call to Stripe come first, each with a fifth of the time at most.
+    # Chores that need no call to Stripe come first, each with a fifth of the time at most.
     share = SWEEP_SECONDS / 5
     with noting_failure(runtime, problems, chore="links"):
         links = organizations.pending_links(db)
@@ -88,7 +88,7 @@ def _each(
     budget: Budget,
     problems: list[Problem],
 ) -> int:
-    """Returns for how many the work succeeded."""
+    """Returns the number of organizations for which the work succeeded."""
     done = 0
     for organization_id in organization_ids:
         with noting_failure(runtime, problems, organization_id=organization_id):
