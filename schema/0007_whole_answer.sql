@@ -79,23 +79,6 @@ SELECT
 FROM plan_entitlements e;
 COMMENT ON VIEW entitlement_answers IS 'The row in the form that callers get, and all that resolve needs.';
 
--- As before, but it names its table's schema, as functions do from here on. `migrate` fills the
--- name in, so a function works whatever its caller's search path is.
-CREATE OR REPLACE FUNCTION append_audit(p_organization_id text, p_audit jsonb) RETURNS bigint
-LANGUAGE plpgsql AS $$
-DECLARE
-    audit_id bigint;
-BEGIN
-    INSERT INTO {schema}.audit_logs (
-        organization_id, actor_user_id, action, subject_type, subject_id, event_id, payload
-    ) VALUES (
-        p_organization_id, p_audit ->> 'actor_user_id', p_audit ->> 'action',
-        p_audit ->> 'subject_type', p_audit ->> 'subject_id', p_audit ->> 'event_id',
-        p_audit -> 'payload'
-    ) RETURNING id INTO audit_id;
-    RETURN audit_id;
-END $$;
-
 -- Writes an entitlements.core.changes.RowChange. Returns the id of its audit row, if it has one.
 -- updated_at moves only with the columns from plan to seats.
 CREATE FUNCTION save_row(p_organization_id text, p_event_time bigint, p_change jsonb)
@@ -108,7 +91,7 @@ DECLARE
     audit_id bigint;
 BEGIN
     IF after <> audit -> 'payload' -> 'before' THEN
-        UPDATE {schema}.plan_entitlements SET
+        UPDATE plan_entitlements SET
             plan = after ->> 'plan',
             status = after ->> 'status',
             subscription_id = after ->> 'subscription_id',
@@ -122,14 +105,14 @@ BEGIN
             needs_refresh = false
         WHERE organization_id = p_organization_id;
     ELSE
-        UPDATE {schema}.plan_entitlements SET
+        UPDATE plan_entitlements SET
             last_event_at = greatest(last_event_at, event_at), paid_for = paid, needs_refresh = false
         WHERE organization_id = p_organization_id
           AND (coalesce(last_event_at, '-infinity') < event_at
                OR paid_for IS DISTINCT FROM paid OR needs_refresh);
     END IF;
     IF audit IS NOT NULL THEN
-        audit_id := {schema}.append_audit(p_organization_id, audit);
+        audit_id := append_audit(p_organization_id, audit);
     END IF;
     RETURN audit_id;
 END $$;

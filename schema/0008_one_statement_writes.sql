@@ -3,6 +3,9 @@
 -- lock_account, and calls the two again.
 --
 -- open_account and save_change stay for the first release, which runs here after a rollback.
+--
+-- Functions name no schema. One that the service calls outside a transaction keeps the search path
+-- that `migrate` runs with. Inside a transaction, begin_writing has set that path.
 
 ALTER TABLE subscriptions
     ADD COLUMN fetched_at       timestamptz,
@@ -103,21 +106,25 @@ END;
 
 -- An organization's account with all of its subscriptions and its context. Null if it has no row.
 CREATE FUNCTION read_organization(p_organization_id text) RETURNS json
-LANGUAGE plpgsql STABLE AS $$
+LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 BEGIN
     RETURN json_build_object(
         'organization_id', o.id,
-        'entitlement', {schema}.as_entitlement(e),
+        'entitlement', as_entitlement(e),
         'paid_for', e.paid_for,
-        'records', ARRAY(
-            SELECT {schema}.as_record(s) FROM {schema}.subscriptions s
-            WHERE customer_id = stripe_customer_id
-        ),
-        'context', {schema}.read_context(o.id)
+        'records', ARRAY(SELECT as_record(s) FROM subscriptions s WHERE customer_id = stripe_customer_id),
+        'context', read_context(o.id)
     )
-    FROM {schema}.organizations o JOIN {schema}.plan_entitlements e ON e.organization_id = o.id
+    FROM organizations o JOIN plan_entitlements e ON e.organization_id = o.id
     WHERE o.id = p_organization_id;
 END $$;
+
+-- The first call in a transaction. Its settings last until the transaction ends.
+DO $$ BEGIN EXECUTE format(
+    'CREATE FUNCTION begin_writing() RETURNS text LANGUAGE sql '
+    'RETURN limit_waits() || set_config(''search_path'', %L, true)',
+    current_setting('search_path')
+); END $$;
 
 -- Claims the event, if there is one, and locks the customer until the transaction ends. If the
 -- event was claimed before, it locks nothing and returns false.
@@ -126,13 +133,13 @@ LANGUAGE plpgsql AS $$
 BEGIN
     IF p_event_id IS NOT NULL THEN
         -- This waits for another delivery of the same event that is under way.
-        INSERT INTO {schema}.processed_events (id) VALUES (p_event_id) ON CONFLICT DO NOTHING;
+        INSERT INTO processed_events (id) VALUES (p_event_id) ON CONFLICT DO NOTHING;
         IF NOT FOUND THEN
             RETURN false;
         END IF;
     END IF;
-    PERFORM {schema}.take_lock('customer', p_customer_id);
-    DELETE FROM {schema}.failed_events WHERE id = p_event_id;
+    PERFORM take_lock('customer', p_customer_id);
+    DELETE FROM failed_events WHERE id = p_event_id;
     RETURN true;
 END $$;
 
@@ -146,7 +153,7 @@ DECLARE
     event_at   constant timestamptz := to_timestamp((p_record -> 'last_event_at')::bigint);
 BEGIN
     -- Most events are about a stored subscription, and an upsert would do more work for those.
-    UPDATE {schema}.subscriptions SET
+    UPDATE subscriptions SET
         stripe_status = status,
         plan = p_record -> 'match' ->> 0,
         price_id = p_record -> 'match' ->> 1,
@@ -175,7 +182,7 @@ BEGIN
         RETURN true;
     END IF;
 
-    INSERT INTO {schema}.subscriptions (
+    INSERT INTO subscriptions (
         id, customer_id, stripe_status, created_at, plan, price_id, lookup_key,
         last_event_at, sightings, opening, fetched_at, had_access,
         other_matches, is_planless, clocks, unconfirmed_since
@@ -214,7 +221,7 @@ CREATE FUNCTION commit_change(
     p_customer_id text, p_event_id text,
     p_row_version text, p_revisions bigint[], p_audit_id bigint, p_valid_until timestamptz,
     p_organization_id text, p_record jsonb, p_row jsonb, p_event jsonb
-) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
+) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
 DECLARE
     linked_id   text;
     row_version text;
@@ -225,37 +232,36 @@ BEGIN
     IF current_setting('transaction_isolation') <> 'read committed' THEN
         RAISE serialization_failure USING MESSAGE = 'The write needs a READ COMMITTED transaction.';
     END IF;
-    IF NOT {schema}.lock_account(p_customer_id, p_event_id) THEN
+    IF NOT lock_account(p_customer_id, p_event_id) THEN
         RETURN 'duplicate';
     END IF;
     -- Lock the row as well: a link changed in plain SQL does not take the customer's lock.
-    SELECT organization_id, xmin INTO linked_id, row_version FROM {schema}.plan_entitlements
-    WHERE organization_id
-        = (SELECT id FROM {schema}.organizations WHERE stripe_customer_id = p_customer_id)
+    SELECT organization_id, xmin INTO linked_id, row_version FROM plan_entitlements
+    WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
     FOR NO KEY UPDATE;
 
     is_outdated := linked_id IS DISTINCT FROM p_organization_id
         OR row_version IS DISTINCT FROM p_row_version
         OR p_revisions <> ARRAY(
-            SELECT revision FROM {schema}.subscriptions
+            SELECT revision FROM subscriptions
             WHERE customer_id = p_customer_id
               AND stripe_status NOT IN ('canceled', 'incomplete_expired')
             ORDER BY revision
         );
     IF p_audit_id IS NOT NULL THEN
         is_outdated := is_outdated OR p_valid_until <= clock_timestamp()
-            OR p_audit_id <> coalesce(({schema}.read_context(linked_id) ->> 'audit_id')::bigint, 0);
+            OR p_audit_id <> coalesce((read_context(linked_id) ->> 'audit_id')::bigint, 0);
     END IF;
     IF is_outdated THEN
         RAISE serialization_failure USING MESSAGE = 'The account has changed since it was read.';
     END IF;
 
-    IF NOT {schema}.save_subscription(p_record) THEN
+    IF NOT save_subscription(p_record) THEN
         RETURN 'stale';
     END IF;
-    audit_id := {schema}.save_row(p_organization_id, (p_record -> 'last_event_at')::bigint, p_row);
+    audit_id := save_row(p_organization_id, (p_record -> 'last_event_at')::bigint, p_row);
     IF p_event IS NOT NULL THEN
-        INSERT INTO {schema}.outbox (sequence, detail)
+        INSERT INTO outbox (sequence, detail)
         VALUES (audit_id, jsonb_set(p_event, '{sequence}', to_jsonb(audit_id))::json);
     END IF;
     RETURN 'saved';

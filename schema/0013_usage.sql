@@ -36,30 +36,27 @@ COMMENT ON COLUMN claims.kept_until IS
 
 -- Locks the set, creating it if need be, and deletes its claims that have expired.
 CREATE FUNCTION open_claim_set(p_organization_id text, p_name text, p_now timestamptz)
-RETURNS claim_sets LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
+RETURNS claim_sets LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
 DECLARE
-    locked {schema}.claim_sets;
+    locked claim_sets;
 BEGIN
-    SELECT * INTO locked FROM {schema}.claim_sets
+    SELECT * INTO locked FROM claim_sets
     WHERE organization_id = p_organization_id AND name = p_name FOR NO KEY UPDATE;
     IF NOT FOUND THEN
         -- If another call has just created it, the update takes the lock and changes nothing.
-        INSERT INTO {schema}.claim_sets AS stored (organization_id, name)
-        VALUES (p_organization_id, p_name)
+        INSERT INTO claim_sets AS stored (organization_id, name) VALUES (p_organization_id, p_name)
         ON CONFLICT (organization_id, name) DO UPDATE SET size = stored.size
         RETURNING * INTO locked;
     END IF;
 
     IF locked.next_expiry <= p_now THEN
         WITH expired AS (
-            DELETE FROM {schema}.claims WHERE set_id = locked.id AND expires_at <= p_now RETURNING key
+            DELETE FROM claims WHERE set_id = locked.id AND expires_at <= p_now RETURNING key
         )
-        UPDATE {schema}.claim_sets SET
+        UPDATE claim_sets SET
             size = size - (SELECT count(*) FROM expired),
-            next_expiry = (
-                SELECT min(expires_at) FROM {schema}.claims
-                WHERE set_id = locked.id AND expires_at > p_now
-            )
+            next_expiry
+                = (SELECT min(expires_at) FROM claims WHERE set_id = locked.id AND expires_at > p_now)
         WHERE id = locked.id RETURNING * INTO locked;
     END IF;
     RETURN locked;
@@ -70,35 +67,34 @@ END $$;
 CREATE FUNCTION claim(
     p_organization_id text, p_name text, p_key text, p_expires_at timestamptz, p_limit bigint,
     p_attempt text, p_now timestamptz, OUT allowed boolean, OUT used integer
-) LANGUAGE plpgsql AS $$
+) LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     most_attempts constant integer := 10;
-    locked        constant {schema}.claim_sets
-        := {schema}.open_claim_set(p_organization_id, p_name, p_now);
+    locked        constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
     wanted        constant timestamptz := coalesce(p_expires_at, 'infinity');
     own_attempt   constant jsonb
         := CASE WHEN p_attempt IS NOT NULL THEN jsonb_build_object(p_attempt, wanted) END;
-    held          {schema}.claims;
+    held          claims;
 BEGIN
     used := locked.size;
     IF locked.size < p_limit THEN
-        INSERT INTO {schema}.claims VALUES (locked.id, p_key, p_expires_at, own_attempt, '-infinity')
+        INSERT INTO claims VALUES (locked.id, p_key, p_expires_at, own_attempt, '-infinity')
         ON CONFLICT DO NOTHING;
         IF FOUND THEN
-            UPDATE {schema}.claim_sets SET size = size + 1, next_expiry = least(next_expiry, p_expires_at)
+            UPDATE claim_sets SET size = size + 1, next_expiry = least(next_expiry, p_expires_at)
             WHERE id = locked.id RETURNING true, size INTO allowed, used;
             RETURN;
         END IF;
     END IF;
 
-    SELECT * INTO held FROM {schema}.claims WHERE set_id = locked.id AND key = p_key;
+    SELECT * INTO held FROM claims WHERE set_id = locked.id AND key = p_key;
     allowed := FOUND;
     IF allowed THEN
         IF (SELECT count(*) FROM jsonb_object_keys(held.attempts)) NOT BETWEEN 1 AND most_attempts THEN
             held.attempts := '{}';
             held.kept_until := coalesce(held.expires_at, 'infinity');
         END IF;
-        UPDATE {schema}.claims SET
+        UPDATE claims SET
             expires_at = nullif(greatest(coalesce(expires_at, 'infinity'), wanted), 'infinity'),
             attempts = held.attempts || coalesce(own_attempt, '{}'),
             kept_until = greatest(held.kept_until, CASE WHEN p_attempt IS NULL THEN wanted END)
@@ -109,12 +105,12 @@ END $$;
 -- With an attempt, it only undoes that one call. Returns the size of the set.
 CREATE FUNCTION release_claim(
     p_organization_id text, p_name text, p_key text, p_attempt text, p_now timestamptz
-) RETURNS integer LANGUAGE plpgsql AS $$
+) RETURNS integer LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
-    locked constant {schema}.claim_sets := {schema}.open_claim_set(p_organization_id, p_name, p_now);
+    locked constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
 BEGIN
     WITH ended AS (
-        UPDATE {schema}.claims SET
+        UPDATE claims SET
             expires_at = CASE WHEN p_attempt IS NULL THEN '-infinity' ELSE nullif(greatest(
                 kept_until, (SELECT max(value::timestamptz) FROM jsonb_each_text(attempts - p_attempt))
             ), 'infinity') END,
@@ -122,38 +118,37 @@ BEGIN
         WHERE set_id = locked.id AND key = p_key AND (p_attempt IS NULL OR attempts ? p_attempt)
         RETURNING expires_at
     )
-    UPDATE {schema}.claim_sets SET next_expiry = least(next_expiry, expires_at)
-    FROM ended WHERE id = locked.id;
+    UPDATE claim_sets SET next_expiry = least(next_expiry, expires_at) FROM ended WHERE id = locked.id;
     -- Opening the set again deletes the claim, if it has now expired.
-    RETURN ({schema}.open_claim_set(p_organization_id, p_name, p_now)).size;
+    RETURN (open_claim_set(p_organization_id, p_name, p_now)).size;
 END $$;
 
 -- p_keys is a JSON array without repeats. Returns the size of the set. One call can outgrow the
 -- planner's statistics, so it is told to use the indexes.
 CREATE FUNCTION set_claims(p_organization_id text, p_name text, p_keys json, p_now timestamptz)
-RETURNS integer LANGUAGE plpgsql SET enable_seqscan = off AS $$
+RETURNS integer LANGUAGE plpgsql SET search_path FROM CURRENT SET enable_seqscan = off AS $$
 DECLARE
-    locked constant {schema}.claim_sets := {schema}.open_claim_set(p_organization_id, p_name, p_now);
+    locked constant claim_sets := open_claim_set(p_organization_id, p_name, p_now);
     wanted constant integer := json_array_length(p_keys);
 BEGIN
     -- Grouping finds the difference quickly, however few rows the planner expects.
     WITH differing AS MATERIALIZED (
         SELECT key, bool_or(is_wanted) AS is_wanted
         FROM (
-            SELECT key, false AS is_wanted FROM {schema}.claims WHERE set_id = locked.id
+            SELECT key, false AS is_wanted FROM claims WHERE set_id = locked.id
             UNION ALL
             SELECT json_array_elements_text(p_keys), true
         ) AS both_sides
         GROUP BY key HAVING count(*) = 1
     ), added AS (
-        INSERT INTO {schema}.claims SELECT locked.id, key FROM differing WHERE is_wanted
+        INSERT INTO claims SELECT locked.id, key FROM differing WHERE is_wanted
     )
-    DELETE FROM {schema}.claims
+    DELETE FROM claims
     WHERE set_id = locked.id AND key = ANY (ARRAY(SELECT key FROM differing WHERE NOT is_wanted));
 
-    UPDATE {schema}.claims SET expires_at = NULL, attempts = NULL
+    UPDATE claims SET expires_at = NULL, attempts = NULL
     WHERE set_id = locked.id AND (expires_at IS NOT NULL OR attempts IS NOT NULL);
-    UPDATE {schema}.claim_sets SET size = wanted, next_expiry = NULL WHERE id = locked.id;
+    UPDATE claim_sets SET size = wanted, next_expiry = NULL WHERE id = locked.id;
     RETURN wanted;
 END $$;
 
@@ -225,18 +220,17 @@ CREATE FUNCTION consume(
     p_organization_id text, p_name text, p_key text, p_amount bigint, p_limit bigint,
     p_now timestamptz, p_resets_at timestamptz, p_calendar_run integer, p_billing_run integer,
     p_is_billed boolean, p_is_paid boolean
-) RETURNS quota_keys LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
+) RETURNS quota_keys LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
 DECLARE
-    counter     {schema}.quota_counters;
-    answer      {schema}.quota_keys;
+    counter     quota_counters;
+    answer      quota_keys;
     used_before bigint;
     fits        boolean;
 BEGIN
-    SELECT * INTO counter FROM {schema}.quota_counters
+    SELECT * INTO counter FROM quota_counters
     WHERE organization_id = p_organization_id AND name = p_name FOR NO KEY UPDATE;
     IF NOT FOUND THEN
-        INSERT INTO {schema}.quota_counters AS stored (organization_id, name)
-        VALUES (p_organization_id, p_name)
+        INSERT INTO quota_counters AS stored (organization_id, name) VALUES (p_organization_id, p_name)
         ON CONFLICT (organization_id, name) DO UPDATE SET calendar_run = stored.calendar_run
         RETURNING * INTO counter;
     END IF;
@@ -254,18 +248,18 @@ BEGIN
     used_before := CASE WHEN p_is_billed THEN counter.billing_used ELSE counter.calendar_used END;
     fits := used_before + p_amount <= p_limit;
 
-    INSERT INTO {schema}.quota_keys VALUES (
+    INSERT INTO quota_keys VALUES (
         counter.id, p_key, p_amount, fits, used_before + p_amount * fits::integer, p_limit,
         p_resets_at, counter.calendar_run, counter.billing_run, false, p_now
     ) ON CONFLICT DO NOTHING RETURNING * INTO answer;
     IF NOT FOUND THEN
-        SELECT * INTO answer FROM {schema}.quota_keys WHERE counter_id = counter.id AND key = p_key;
+        SELECT * INTO answer FROM quota_keys WHERE counter_id = counter.id AND key = p_key;
     ELSIF fits THEN
         IF p_is_billed THEN
             counter.billing_used_at := greatest(counter.billing_used_at, p_now);
             counter.billing_ends_at := greatest(counter.billing_ends_at, p_resets_at);
         END IF;
-        UPDATE {schema}.quota_counters SET
+        UPDATE quota_counters SET
             calendar_used = counter.calendar_used + p_amount,
             calendar_run = counter.calendar_run,
             calendar_used_at = greatest(calendar_used_at, p_now),
@@ -280,18 +274,18 @@ BEGIN
 END $$;
 
 CREATE FUNCTION refund(p_organization_id text, p_name text, p_key text) RETURNS void
-LANGUAGE plpgsql SET lock_timeout = '3s' AS $$
+LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
 DECLARE
     locked_id bigint;
-    spent     {schema}.quota_keys;
+    spent     quota_keys;
 BEGIN
-    SELECT id INTO locked_id FROM {schema}.quota_counters
+    SELECT id INTO locked_id FROM quota_counters
     WHERE organization_id = p_organization_id AND name = p_name FOR NO KEY UPDATE;
-    UPDATE {schema}.quota_keys SET is_refunded = true
+    UPDATE quota_keys SET is_refunded = true
     WHERE counter_id = locked_id AND key = p_key AND allowed AND NOT is_refunded
     RETURNING * INTO spent;
     IF FOUND THEN
-        UPDATE {schema}.quota_counters SET
+        UPDATE quota_counters SET
             calendar_used = calendar_used - spent.amount * (calendar_run = spent.calendar_run)::integer,
             billing_used = billing_used - spent.amount * (billing_run = spent.billing_run)::integer
         WHERE id = locked_id;

@@ -129,7 +129,7 @@ def test_the_checks_fail_without_the_guard(stack, sql):
 
 
 def test_the_checks_fail_without_the_lock(stack, sql):
-    take_out(sql, "lock_account", "take_lock('customer', p_customer_id)", "limit_waits()")
+    take_out(sql, "lock_account", "PERFORM take_lock('customer', p_customer_id);", "")
     with pytest.raises(AssertionError):
         check_a_race_with_the_link(stack, sql)
 

@@ -15,6 +15,8 @@ CREATE TABLE public.subscriptions (id int);
 CREATE TABLE public.schema_migrations (version bigint);
 INSERT INTO public.schema_migrations VALUES (20260101);
 CREATE FUNCTION public.take_lock(text, text) RETURNS text LANGUAGE sql RETURN (1 / 0)::text;
+CREATE FUNCTION public.to_timestamp(bigint) RETURNS timestamptz RETURN to_timestamp(1.0 / 0);
+CREATE FUNCTION public.to_timestamp(integer) RETURNS timestamptz RETURN to_timestamp(1.0 / 0);
 ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT ALL ON TABLES TO anon;
 ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT ALL ON SEQUENCES TO anon;
 ALTER DEFAULT PRIVILEGES FOR ROLE {owner} GRANT ALL ON FUNCTIONS TO anon;

@@ -11,7 +11,7 @@ FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (custom
      {schema}.read_account(customer_id, subscription_id, true) AS account
 
 -- name: lock
-SELECT {schema}.limit_waits(), {schema}.lock_account(%(customer_id)s, %(event_id)s) AS is_locked
+SELECT {schema}.begin_writing(), {schema}.lock_account(%(customer_id)s, %(event_id)s) AS is_locked
 
 -- name: lock_linked_row
 SELECT FROM {schema}.plan_entitlements

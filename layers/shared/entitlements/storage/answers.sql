@@ -20,7 +20,7 @@ WHERE organization_id = ANY (ARRAY(SELECT json_array_elements_text(%(ids)s)))
 WITH ends AS (
     SELECT organization_id, expires_at AS at FROM {schema}.adjustments
     UNION ALL
-    SELECT organization_id, to_timestamp(at)
+    SELECT organization_id, pg_catalog.to_timestamp(at)
     FROM {schema}.plan_entitlements, jsonb_array_elements(paid_for) AS purchase, unnest(ARRAY[
         (purchase ->> 'past_due_since')::bigint + %(grace_days)s::bigint * 86400,
         CASE WHEN %(pauses_end)s THEN (purchase ->> 'pause_ends_at')::bigint END

@@ -4,7 +4,7 @@ INSERT INTO {schema}.failed_events (id, type, customer_id, created_at, body, err
 SELECT %(id)s, %(type)s,
        coalesce(%(customer_id)s,
                 (SELECT customer_id FROM {schema}.subscriptions WHERE id = %(object_id)s)),
-       to_timestamp(%(created)s), %(body)s, %(error)s, %(message)s
+       pg_catalog.to_timestamp(%(created)s), %(body)s, %(error)s, %(message)s
 WHERE NOT EXISTS (SELECT FROM {schema}.processed_events WHERE id = %(id)s)
 ON CONFLICT (id) DO UPDATE SET
     customer_id = coalesce(excluded.customer_id, failed_events.customer_id),
@@ -25,7 +25,7 @@ LIMIT 1000
 
 -- name: next_after
 SELECT id, date_part('epoch', created_at)::bigint AS created, body FROM {schema}.failed_events
-WHERE (created_at, id) > (to_timestamp(%(created)s), %(id)s)
+WHERE (created_at, id) > (pg_catalog.to_timestamp(%(created)s), %(id)s)
   AND (%(only)s::text IS NULL OR id = %(only)s)
 ORDER BY created_at, id
 LIMIT 1

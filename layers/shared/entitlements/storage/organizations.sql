@@ -1,5 +1,5 @@
 -- name: lock
-SELECT {schema}.limit_waits(), {schema}.take_lock('organization', %(id)s)
+SELECT {schema}.begin_writing(), {schema}.take_lock('organization', %(id)s)
 
 -- name: lock_link
 -- Plain SQL takes none of our locks. This makes a change of the link wait for us, or us for it.
@@ -33,7 +33,7 @@ WHERE id = %(id)s AND stripe_customer_id IS DISTINCT FROM %(customer_id)s
 -- name: lock_customers
 -- In the order in which `lock` takes them. An import soon outgrows the planner's statistics, which
 -- would have it read the whole table for each row, so it is told to use the indexes.
-SELECT {schema}.limit_waits(), set_config('enable_seqscan', 'off', true),
+SELECT {schema}.begin_writing(), set_config('enable_seqscan', 'off', true),
        count({schema}.take_lock('customer', id))
 FROM (
     SELECT id FROM json_array_elements_text(%(customer_ids)s) AS id ORDER BY id COLLATE "C"

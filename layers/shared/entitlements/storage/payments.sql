@@ -4,7 +4,7 @@ WITH claim AS (
     INSERT INTO {schema}.processed_events (id) VALUES (%(event_id)s) ON CONFLICT DO NOTHING RETURNING id
 ), recorded AS (
     INSERT INTO {schema}.failed_payments (event_id, subscription_id, customer_id, failed_at)
-    SELECT id, %(subscription_id)s, %(customer_id)s, to_timestamp(%(created)s) FROM claim
+    SELECT id, %(subscription_id)s, %(customer_id)s, pg_catalog.to_timestamp(%(created)s) FROM claim
     ON CONFLICT DO NOTHING
 ), no_longer_failing AS (
     DELETE FROM {schema}.failed_events WHERE id = %(event_id)s

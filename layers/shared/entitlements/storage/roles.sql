@@ -74,7 +74,7 @@ GRANT UPDATE (plan, status, subscription_id, current_period_end, cancel_at_perio
 GRANT INSERT, SELECT (id) ON audit_logs TO {role};
 GRANT INSERT ON outbox TO {role};
 GRANT EXECUTE ON FUNCTION iso_seconds, limit_waits, take_lock, as_entitlement, as_record,
-                          read_context, save_row, append_audit TO {role};
+                          begin_writing, read_context, save_row, append_audit TO {role};
 -- The first release needs these while a deploy is under way.
 GRANT SELECT ON grants TO {role};
 GRANT EXECUTE ON FUNCTION subscriptions_of, save_entitlement TO {role};

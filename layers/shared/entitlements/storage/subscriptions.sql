@@ -48,8 +48,8 @@ WHERE unconfirmed_since IS NOT NULL
 -- name: running_except
 SELECT s.id AS subscription_id, s.customer_id, o.id AS organization_id, s.stripe_status
 FROM {schema}.subscriptions s LEFT JOIN {schema}.organizations o ON o.stripe_customer_id = s.customer_id
-WHERE s.created_at > coalesce(to_timestamp(%(after)s::bigint), '-infinity')
-  AND s.created_at <= coalesce(to_timestamp(%(until)s::bigint), 'infinity')
+WHERE s.created_at > coalesce(pg_catalog.to_timestamp(%(after)s::bigint), '-infinity')
+  AND s.created_at <= coalesce(pg_catalog.to_timestamp(%(until)s::bigint), 'infinity')
   AND (%(customer_id)s::text IS NULL OR s.customer_id = %(customer_id)s)
   AND s.stripe_status NOT IN ('canceled', 'incomplete_expired')
   AND s.revision <= %(revision)s

@@ -33,7 +33,8 @@ SELECT {schema}.set_claims(%(id)s, %(name)s, %(keys)s, to_timestamp(%(now)s))
 SELECT amount, allowed, used, quota, date_part('epoch', resets_at) AS resets_at
 FROM {schema}.consume(
     %(id)s, %(name)s, %(key)s, %(amount)s, %(limit)s, to_timestamp(%(now)s),
-    to_timestamp(%(resets_at)s), %(calendar_run)s, %(billing_run)s, %(is_billed)s, %(is_paid)s
+    pg_catalog.to_timestamp(%(resets_at)s), %(calendar_run)s, %(billing_run)s, %(is_billed)s,
+    %(is_paid)s
 )
 
 -- name: refund
