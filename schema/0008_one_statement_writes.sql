@@ -216,10 +216,9 @@ END $$;
 -- and, if its context was read, the last audit row. Postgres changes a row's xmin with any update.
 -- Every release gives a subscription a new revision when it writes it, and audits an adjustment. If
 -- any of this is no longer current, the statement fails with serialization_failure and keeps nothing.
--- So it does after p_valid_until, when the change event would be out of date.
+-- A caller that took the locks before it read has nothing to check, and sends null as p_revisions.
 CREATE FUNCTION commit_change(
-    p_customer_id text, p_event_id text,
-    p_row_version text, p_revisions bigint[], p_audit_id bigint, p_valid_until timestamptz,
+    p_customer_id text, p_event_id text, p_row_version text, p_revisions bigint[], p_audit_id bigint,
     p_organization_id text, p_record jsonb, p_row jsonb, p_event jsonb
 ) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
 DECLARE
@@ -232,28 +231,33 @@ BEGIN
     IF current_setting('transaction_isolation') <> 'read committed' THEN
         RAISE serialization_failure USING MESSAGE = 'The write needs a READ COMMITTED transaction.';
     END IF;
-    IF NOT lock_account(p_customer_id, p_event_id) THEN
-        RETURN 'duplicate';
-    END IF;
-    -- Lock the row as well: a link changed in plain SQL does not take the customer's lock.
-    SELECT organization_id, xmin INTO linked_id, row_version FROM plan_entitlements
-    WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
-    FOR NO KEY UPDATE;
 
-    is_outdated := linked_id IS DISTINCT FROM p_organization_id
-        OR row_version IS DISTINCT FROM p_row_version
-        OR p_revisions <> ARRAY(
-            SELECT revision FROM subscriptions
-            WHERE customer_id = p_customer_id
-              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
-            ORDER BY revision
-        );
-    IF p_audit_id IS NOT NULL THEN
-        is_outdated := is_outdated OR p_valid_until <= clock_timestamp()
-            OR p_audit_id <> coalesce((read_context(linked_id) ->> 'audit_id')::bigint, 0);
-    END IF;
-    IF is_outdated THEN
-        RAISE serialization_failure USING MESSAGE = 'The account has changed since it was read.';
+    IF p_revisions IS NOT NULL THEN
+        IF NOT lock_account(p_customer_id, p_event_id) THEN
+            RETURN 'duplicate';
+        END IF;
+        -- Lock the row as well: a link changed in plain SQL does not take the customer's lock.
+        SELECT organization_id, xmin INTO linked_id, row_version FROM plan_entitlements
+        WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
+        FOR NO KEY UPDATE;
+
+        is_outdated := linked_id IS DISTINCT FROM p_organization_id
+            OR row_version IS DISTINCT FROM p_row_version
+            OR p_revisions <> ARRAY(
+                SELECT revision FROM subscriptions
+                WHERE customer_id = p_customer_id
+                  AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+                ORDER BY revision
+            );
+        IF p_audit_id IS NOT NULL THEN
+            is_outdated := is_outdated
+                OR p_audit_id <> coalesce((read_context(linked_id) ->> 'audit_id')::bigint, 0)
+                -- The change event must not be out of date by the time of its audit row.
+                OR (p_event -> 'after' ->> 'valid_until')::timestamptz <= clock_timestamp();
+        END IF;
+        IF is_outdated THEN
+            RAISE serialization_failure USING MESSAGE = 'The account has changed since it was read.';
+        END IF;
     END IF;
 
     IF NOT save_subscription(p_record) THEN

@@ -105,6 +105,17 @@ def test_the_rows_lock_orders_a_webhook_and_a_link_changed_in_sql(stack, sql):
     assert (row(stack, "plan"), chain_is_unbroken(stack, ORG)) == ("team", True)
 
 
+def test_the_second_try_succeeds_also_if_the_link_changes_meanwhile(stack, meanwhile, sql):
+    def force_a_second_try():
+        stack.deliver(updated(sub(id="sub_B")))
+        meanwhile(lambda: sql("UPDATE organizations SET stripe_customer_id = 'cus_2'"))
+
+    meanwhile(force_a_second_try)
+    assert outcomes(stack, updated(sub(plan="team"))) == ["applied"]
+    stack.admin("sweep")
+    assert (row(stack, "plan"), chain_is_unbroken(stack, ORG)) == ("free", True)
+
+
 def test_ended_subscriptions_are_not_loaded_and_each_other_one_is_projected_once(
     stack, make_stack, database_url, monkeypatch
 ):

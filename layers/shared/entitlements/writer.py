@@ -108,9 +108,8 @@ def _write(
     with db.transaction():
         if not accounts.lock(db, subscription.customer, event_id):
             return change, "duplicate"
-        account = accounts.read(db, subscription, in_full=True)
-        change = change_for(account)
-        written = accounts.write(db, account, change)
+        change = change_for(accounts.read(db, subscription, in_full=True))
+        written = accounts.write(db, change)
         # Only the guard can say whether the state is stale, and a stale one is no failure.
         if change.error and written == "saved":
             change.error.organization_id = change.organization_id

@@ -1,6 +1,5 @@
 """A customer's subscriptions and its organization's row, as the write path loads and saves them."""
 
-from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 from pydantic import TypeAdapter
@@ -52,8 +51,17 @@ def parse(text: str) -> Account:
 
 def commit(db: Database, account: Account, change: Change, event_id: str | None) -> Written:
     """Claim, lock and write in one statement. Raises WriteConflict if `account` is out of date."""
-    after = change.event.after if change.event else None
-    return _commit(db, account, change, event_id, after.valid_until if after else None)
+    running = [each.revision or 0 for each in account.records if not each.subscription.has_ended]
+    written: Written = db.value(
+        _COMMIT,
+        customer_id=change.record.subscription.customer,
+        event_id=event_id,
+        row_version=account.row_version,
+        revisions="{" + ",".join(map(str, sorted(running))) + "}",  # quicker to send than a list
+        audit_id=(account.context.audit_id or 0) if account.context else None,
+        **_parts(change),
+    )
+    return written
 
 
 def lock(db: Database, customer_id: str, event_id: str | None) -> bool:
@@ -64,9 +72,10 @@ def lock(db: Database, customer_id: str, event_id: str | None) -> bool:
     return bool(row["is_locked"])
 
 
-def write(db: Database, account: Account, change: Change) -> Written:
-    """The caller's transaction has called `lock`, and has read `account` since then."""
-    return _commit(db, account, change, None, None)
+def write(db: Database, change: Change) -> Written:
+    """The caller's transaction has called `lock`, and has read the account since then."""
+    written: Written = db.value(SQL["write"], **_parts(change))
+    return written
 
 
 def of_organization(db: Database, organization_id: str) -> Account:
@@ -106,28 +115,13 @@ def before_fetch(
     return BeforeFetch(**row)
 
 
-def _commit(
-    db: Database,
-    account: Account,
-    change: Change,
-    event_id: str | None,
-    valid_until: datetime | None,
-) -> Written:
-    running = [each.revision or 0 for each in account.records if not each.subscription.has_ended]
-    written: Written = db.value(
-        _COMMIT,
-        customer_id=change.record.subscription.customer,
-        event_id=event_id,
-        row_version=account.row_version,
-        revisions="{" + ",".join(map(str, sorted(running))) + "}",
-        audit_id=(account.context.audit_id or 0) if account.context else None,
-        valid_until=valid_until,
-        organization_id=change.organization_id,
-        record=_json(change.record),
-        row=_json(change.row),
-        event=_json(change.event),
-    )
-    return written
+def _parts(change: Change) -> dict[str, str | None]:
+    return {
+        "organization_id": change.organization_id,
+        "record": _json(change.record),
+        "row": _json(change.row),
+        "event": _json(change.event),
+    }
 
 
 def _json(value: Any) -> str | None:

@@ -20,8 +20,13 @@ FOR NO KEY UPDATE
 
 -- name: commit
 SELECT {schema}.commit_change(
-    %(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s, %(audit_id)s, %(valid_until)s,
+    %(customer_id)s, %(event_id)s, %(row_version)s, %(revisions)s, %(audit_id)s,
     %(organization_id)s, %(record)s, %(row)s, %(event)s
+)
+
+-- name: write
+SELECT {schema}.commit_change(
+    NULL, NULL, NULL, NULL, NULL, %(organization_id)s, %(record)s, %(row)s, %(event)s
 )
 
 -- name: lock_row

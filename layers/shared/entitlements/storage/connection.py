@@ -100,14 +100,13 @@ class Connection:
 
     def _ready(self, query: str) -> tuple[psycopg.Cursor[Row], str]:
         """A cursor and the statement's text. A cursor that repeats one statement is quicker."""
-        if isinstance(query, Frequent) and query in self._frequent:
-            return self._frequent[query]
-        # The cursor runs only this statement, so it needs to look up the columns' names only once.
-        cursor = self._connection.cursor(row_factory=cache(dict_row))
-        ready = cursor, query.replace("{schema}", self._schema)
-        if isinstance(query, Frequent):
-            self._frequent[query] = ready
-        return ready
+        if not isinstance(query, Frequent):
+            return self._connection.cursor(), query.replace("{schema}", self._schema)
+        if query not in self._frequent:
+            # This cursor runs only one statement, so it looks up the columns' names only once.
+            cursor = self._connection.cursor(row_factory=cache(dict_row))
+            self._frequent[query] = cursor, query.replace("{schema}", self._schema)
+        return self._frequent[query]
 
     def _watch(self) -> None:
         # A statement that starts during a full sleep is not due before that sleep ends.
