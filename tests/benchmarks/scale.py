@@ -112,7 +112,7 @@ def backfill(arena):
         ]
         assert mended == size
     arena.stripe.subscriptions = {}
-    show("Reconcile, with every row to mend", ["subscriptions", "seconds", "peak MB"], rows)
+    show("Reconcile, with every row to fix", ["subscriptions", "seconds", "peak MB"], rows)
 
 
 def imports(arena):
