@@ -1,6 +1,6 @@
 -- An event takes two statements. The writer calls read_account, decides what changes, and calls
--- commit_change. If the account has changed in between, it starts a transaction with
--- lock_account, and calls the two again.
+-- commit_change. If the account has changed in between, it starts a transaction and calls
+-- lock_account, read_account and write_change.
 --
 -- open_account and save_change stay for the first release, which runs here after a rollback.
 --
@@ -208,58 +208,13 @@ BEGIN
     RETURN FOUND;
 END $$;
 
--- The whole write as one statement. The last four parameters are the parts of an
--- entitlements.core.changes.Change. Returns 'saved', 'duplicate', or 'stale' if the ordering guard
--- refused the subscription.
---
--- The change is based on a link, a version of the row, the revisions of the running subscriptions
--- and, if its context was read, the last audit row. Postgres changes a row's xmin with any update.
--- Every release gives a subscription a new revision when it writes it, and audits an adjustment. If
--- any of this is no longer current, the statement fails with serialization_failure and keeps nothing.
--- A caller that took the locks before it read has nothing to check, and sends null as p_revisions.
-CREATE FUNCTION commit_change(
-    p_customer_id text, p_event_id text, p_row_version text, p_revisions bigint[], p_audit_id bigint,
-    p_organization_id text, p_record jsonb, p_row jsonb, p_event jsonb
-) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
+-- Writes the parts of an entitlements.core.changes.Change. The caller holds the account's locks.
+-- Returns 'saved', or 'stale' if the ordering guard refused the subscription.
+CREATE FUNCTION write_change(p_organization_id text, p_record jsonb, p_row jsonb, p_event jsonb)
+RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    linked_id   text;
-    row_version text;
-    is_outdated boolean;
-    audit_id    bigint;
+    audit_id bigint;
 BEGIN
-    -- At a stricter level, we would not see what was committed while we waited for the lock.
-    IF current_setting('transaction_isolation') <> 'read committed' THEN
-        RAISE serialization_failure USING MESSAGE = 'The write needs a READ COMMITTED transaction.';
-    END IF;
-
-    IF p_revisions IS NOT NULL THEN
-        IF NOT lock_account(p_customer_id, p_event_id) THEN
-            RETURN 'duplicate';
-        END IF;
-        -- Lock the row as well: a link changed in plain SQL does not take the customer's lock.
-        SELECT organization_id, xmin INTO linked_id, row_version FROM plan_entitlements
-        WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
-        FOR NO KEY UPDATE;
-
-        is_outdated := linked_id IS DISTINCT FROM p_organization_id
-            OR row_version IS DISTINCT FROM p_row_version
-            OR p_revisions <> ARRAY(
-                SELECT revision FROM subscriptions
-                WHERE customer_id = p_customer_id
-                  AND stripe_status NOT IN ('canceled', 'incomplete_expired')
-                ORDER BY revision
-            );
-        IF p_audit_id IS NOT NULL THEN
-            is_outdated := is_outdated
-                OR p_audit_id <> coalesce((read_context(linked_id) ->> 'audit_id')::bigint, 0)
-                -- The change event must not be out of date by the time of its audit row.
-                OR (p_event -> 'after' ->> 'valid_until')::timestamptz <= clock_timestamp();
-        END IF;
-        IF is_outdated THEN
-            RAISE serialization_failure USING MESSAGE = 'The account has changed since it was read.';
-        END IF;
-    END IF;
-
     IF NOT save_subscription(p_record) THEN
         RETURN 'stale';
     END IF;
@@ -269,4 +224,51 @@ BEGIN
         VALUES (audit_id, jsonb_set(p_event, '{sequence}', to_jsonb(audit_id))::json);
     END IF;
     RETURN 'saved';
+END $$;
+
+-- The whole write as one statement. Returns 'saved', 'stale' or 'duplicate'.
+--
+-- The change is based on a link, a version of the row, the revisions of the running subscriptions
+-- and, if its context was read, the last audit row. Postgres changes a row's xmin with any update.
+-- Every release gives a subscription a new revision when it writes it, and audits an adjustment. If
+-- any of this is no longer current, the statement fails with serialization_failure and keeps nothing.
+CREATE FUNCTION commit_change(
+    p_customer_id text, p_event_id text, p_row_version text, p_revisions bigint[], p_audit_id bigint,
+    p_organization_id text, p_record jsonb, p_row jsonb, p_event jsonb
+) RETURNS text LANGUAGE plpgsql SET lock_timeout = '3s' SET search_path FROM CURRENT AS $$
+DECLARE
+    linked_id   text;
+    row_version text;
+    is_outdated boolean;
+BEGIN
+    -- At a stricter level, we would not see what was committed while we waited for the lock.
+    IF current_setting('transaction_isolation') <> 'read committed' THEN
+        RAISE serialization_failure USING MESSAGE = 'The write needs a READ COMMITTED transaction.';
+    END IF;
+    IF NOT lock_account(p_customer_id, p_event_id) THEN
+        RETURN 'duplicate';
+    END IF;
+    -- Lock the row as well: a link changed in plain SQL does not take the customer's lock.
+    SELECT organization_id, xmin INTO linked_id, row_version FROM plan_entitlements
+    WHERE organization_id = (SELECT id FROM organizations WHERE stripe_customer_id = p_customer_id)
+    FOR NO KEY UPDATE;
+
+    is_outdated := linked_id IS DISTINCT FROM p_organization_id
+        OR row_version IS DISTINCT FROM p_row_version
+        OR p_revisions <> ARRAY(
+            SELECT revision FROM subscriptions
+            WHERE customer_id = p_customer_id
+              AND stripe_status NOT IN ('canceled', 'incomplete_expired')
+            ORDER BY revision
+        );
+    IF p_audit_id IS NOT NULL THEN
+        is_outdated := is_outdated
+            OR p_audit_id <> coalesce((read_context(linked_id) ->> 'audit_id')::bigint, 0)
+            -- The change event must not be out of date by the time of its audit row.
+            OR (p_event -> 'after' ->> 'valid_until')::timestamptz <= clock_timestamp();
+    END IF;
+    IF is_outdated THEN
+        RAISE serialization_failure USING MESSAGE = 'The account has changed since it was read.';
+    END IF;
+    RETURN write_change(p_organization_id, p_record, p_row, p_event);
 END $$;

@@ -25,9 +25,7 @@ SELECT {schema}.commit_change(
 )
 
 -- name: write
-SELECT {schema}.commit_change(
-    NULL, NULL, NULL, NULL, NULL, %(organization_id)s, %(record)s, %(row)s, %(event)s
-)
+SELECT {schema}.write_change(%(organization_id)s, %(record)s, %(row)s, %(event)s)
 
 -- name: lock_row
 SELECT FROM {schema}.plan_entitlements WHERE organization_id = %(organization_id)s FOR NO KEY UPDATE

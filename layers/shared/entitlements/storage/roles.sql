@@ -87,7 +87,8 @@ GRANT SELECT (id), INSERT ON processed_events TO {role};
 GRANT SELECT (id, customer_id, error, message, attempts), INSERT, DELETE,
       UPDATE (customer_id, error, message, attempts, last_failed_at) ON failed_events TO {role};
 GRANT INSERT ON failed_payments TO {role};
-GRANT EXECUTE ON FUNCTION read_account, lock_account, save_subscription, commit_change TO {role};
+GRANT EXECUTE ON FUNCTION read_account, lock_account, save_subscription,
+                          write_change, commit_change TO {role};
 -- The first release calls these two while a deploy is under way.
 GRANT EXECUTE ON FUNCTION open_account, save_change TO {role};
 
