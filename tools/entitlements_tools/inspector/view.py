@@ -3,7 +3,6 @@
 from typing import Any
 
 from entitlements.errors import EntitlementsError
-from entitlements.usage.upkeep import over_limit
 from entitlements_tools.local.director import MEANINGS, Director
 from entitlements_tools.local.stack import Stack
 from entitlements_tools.wording import catalog_table
@@ -80,10 +79,9 @@ def _listing(stack: Stack, search: str) -> Json:
     found = stack.query(_SEARCH, text=search.replace("\0", ""), limit=MOST_LISTED + 1)
     ids = [row["id"] for row in found[:MOST_LISTED]]
     answers = stack.functions["read"]({"organization_ids": ids})["entitlements"]
-    usage = {id: stack.admin("usage", organization_id=id)["usage"] for id in answers}
     return {
         "organizations": answers.values(),
-        "over_limit": [id for id, report in usage.items() if over_limit(report)],
+        "over_limit": stack.over_a_limit(ids),
         "more": len(found) > MOST_LISTED,
         "search": search,
     }

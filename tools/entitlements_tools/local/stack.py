@@ -14,6 +14,7 @@ from entitlements.secrets import SAMPLE_SIGNING_SECRET
 from entitlements.settings import Settings
 from entitlements.storage.connection import Row
 from entitlements.storage.database import Database
+from entitlements.usage import upkeep
 from entitlements_tools.local.functions import LocalFunction
 from entitlements_tools.local.gateway import Reply, gateway_event, sign
 from entitlements_tools.local.logs import NO_METRICS, logs_to
@@ -66,6 +67,13 @@ class Stack:
     def query(self, query: str, **params: Any) -> list[Row]:
         with self._db_lock:
             return self._db.rows(query, **params)
+
+    def over_a_limit(self, organization_ids: list[str]) -> list[str]:
+        runtime = self.runtime()
+        runtime.db = self._db
+        with self._db_lock:
+            reports = upkeep.reports(runtime, organization_ids)
+        return [id for id, report in reports.items() if upkeep.over_limit(report)]
 
     def deliver(self, event: Json, secret: str | None = None) -> Reply:
         body = json.dumps(event)
