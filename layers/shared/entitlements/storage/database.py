@@ -63,8 +63,8 @@ class Database:
 
     def value(self, query: str, **params: Any) -> Any:
         """The first column of the first row, or None."""
-        rows = self.rows(query, **params)
-        return next(iter(rows[0].values()), None) if rows else None
+        row = self.row(query, **params)
+        return next(iter(row.values())) if row else None
 
     def read(self, query: str, **params: Any) -> list[Row]:
         """Run a statement that changes nothing, and repeat it once if the connection breaks.

@@ -29,12 +29,8 @@ RIGHTS = {
     "api": ("to_read", "to_change_rows", "to_register", "to_count_usage", "to_check_keys"),
     SQL_READER: ("to_query",),
 }
-_OPTIONAL = (
-    "billing",
-    "usage",
-    "api",
-    SQL_READER,
-)  # their roles are dropped when they are switched off
+# Their roles are dropped when they are switched off.
+_OPTIONAL = ("billing", "usage", "api", SQL_READER)
 # Where connections are limited, the roles share them in these proportions.
 _SHARES = {
     "read": 20,
