@@ -50,7 +50,7 @@ def _work(event: dict[str, Any], deadline: float) -> dict[str, str]:
     attempt = 0
     while True:
         try:
-            return {"Status": "SUCCESS", "Reason": _do(event)}
+            return {"Status": "SUCCESS", "Reason": _apply(event)}
         except Exception as error:
             attempt += 1
             is_too_late = time.monotonic() + 3 * RETRY_SECONDS > deadline
@@ -86,13 +86,11 @@ def _is_worth_retrying(properties: dict[str, str], error: Exception, attempt: in
             return False
         if properties.get("HasProxy") != "false":
             return True  # a new proxy takes minutes to reach its database
-    may_pass = getattr(error, "is_transient", False) or type(error).__module__.startswith(
-        "botocore"
-    )
-    return may_pass and attempt < ATTEMPTS
+    is_from_aws = type(error).__module__.startswith("botocore")
+    return (is_from_aws or getattr(error, "is_transient", False)) and attempt < ATTEMPTS
 
 
-def _do(event: dict[str, Any]) -> str:
+def _apply(event: dict[str, Any]) -> str:
     properties = event["ResourceProperties"]
     if "ProtectInstance" in properties:
         _protect(properties["ProtectInstance"])

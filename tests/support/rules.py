@@ -83,5 +83,5 @@ def account_after(*events, account=NEW_ACCOUNT, catalog=CATALOG):
     return account
 
 
-def adjusted(account, *adjustments, settled=None):
-    return replace(account, context=Context(list(adjustments), None, None, settled))
+def adjusted(account, *adjustments, ends_audited=None):
+    return replace(account, context=Context(list(adjustments), None, None, ends_audited))

@@ -6,7 +6,6 @@ from typing import Any
 
 from entitlements.answer_cache import AnswerCache, copy_of
 from entitlements.billing.calls import BillingCalls
-from entitlements.billing.changes.calls import ChangeCalls
 from entitlements.calling import Transport
 from entitlements.core.answers import Answer, BatchAnswer, CatalogAnswer
 from entitlements.core.model import Shape, validated
@@ -23,7 +22,7 @@ from entitlements.per_process import PerProcess
 from entitlements.usage.calls import UsageCalls
 
 
-class BaseClient(BillingCalls, ChangeCalls, UsageCalls):
+class BaseClient(BillingCalls, UsageCalls):
     def __init__(self, transport: Transport, cache: PerProcess[AnswerCache]) -> None:
         self._transport, self._cache = transport, cache
         self._batch_size = MOST_AT_ONCE

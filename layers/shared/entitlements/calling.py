@@ -23,7 +23,7 @@ class Transport(Protocol):
         """The answer of one of the service's functions, as JSON data. A failure raises."""
 
 
-def needs_patience(function: str, request: dict[str, Any]) -> bool:
+def needs_a_long_timeout(function: str, request: dict[str, Any]) -> bool:
     """Whether an attempt is waited for until the function can no longer be working on it.
 
     Billing is slow. An abandoned attempt to replace a customer could undo a later replacement.

@@ -22,7 +22,8 @@ def auditing_passed_ends(runtime: Runtime, account: Account) -> Iterator[float]:
 
 def time_for(runtime: Runtime, account: Account) -> float:
     """As precise as Postgres stores it, and never before what another function has settled."""
-    return max(round(runtime.clock(), 6), account.settled.until if account.settled else 0)
+    audited = account.ends_audited
+    return max(round(runtime.clock(), 6), audited.until if audited else 0)
 
 
 def audit_ends(runtime: Runtime, account: Account, ends: Iterable[End]) -> None:
@@ -41,5 +42,5 @@ def store_next_end(runtime: Runtime, id: str, now: float) -> None:
     assert account.context
     if upcoming := next_end(account, runtime.catalog.access, now):
         next_ends.save(runtime.db, id, upcoming, now, account.context.audit_id)
-    elif account.settled:
+    elif account.ends_audited:
         next_ends.delete(runtime.db, id)

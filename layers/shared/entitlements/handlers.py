@@ -30,7 +30,7 @@ def on_checkout_completed(runtime: StripeRuntime, event: Event, cause: Cause) ->
     """A session holds only ids, so its subscription is fetched."""
     session = _session(runtime, event)
     needs_link = not runtime.settings.ignores_unknown_customers
-    with _concerning(session.customer, session.reference):
+    with _naming_in_errors(session.customer, session.reference):
         if session.mode == "payment":
             result = purchases.on_payment_session(runtime, event, cause)
         elif session.subscription and session.customer:
@@ -78,7 +78,7 @@ def on_subscription_deleted(runtime: StripeRuntime, event: Event, cause: Cause) 
     subscription = _fetched_or_stored(runtime, event) if event.is_thin else event.subscription()
     if not subscription.has_ended:  # the event's type says that it has
         subscription = subscription.model_copy(update={"status": "canceled"})
-    with _concerning(subscription.customer):
+    with _naming_in_errors(subscription.customer):
         sighting = Sighting(subscription=subscription, source="updated")
         return apply_event(runtime, event, sighting, cause)
 
@@ -121,14 +121,14 @@ def dispatch(runtime: StripeRuntime, event: Event, body: str, cause: Cause) -> R
     except InvalidPayload:
         raise  # no replay can fix it
     except Exception as error:
-        if isinstance(error, StripeNotFound) and _is_another_accounts(runtime, event):
+        if isinstance(error, StripeNotFound) and _is_of_a_connected_account(runtime, event):
             logger.warning("The event is from a connected account", event_id=event.id)
             return Result("ignored")
         _keep_for_replay(runtime, event, body, error)
         raise
 
 
-def _is_another_accounts(runtime: StripeRuntime, event: Event) -> bool:
+def _is_of_a_connected_account(runtime: StripeRuntime, event: Event) -> bool:
     """Whether an object that got a 404 belongs to a connected account.
 
     A thin event's `context` alone cannot tell, because we do not know our own account's id.
@@ -181,7 +181,7 @@ def _fetch_and_apply(
     subscription, answered_at = runtime.stripe.subscription_for_event(subscription_id)
     sighting = Sighting(subscription=subscription, source="fetched")
     fetch = Fetch(answered_at, known.revision, _step_of(runtime, event, subscription))
-    with _concerning(subscription.customer):
+    with _naming_in_errors(subscription.customer):
         return apply_event(runtime, event, sighting, cause, needs_link=needs_link, fetch=fetch)
 
 
@@ -207,7 +207,7 @@ def _step_of(runtime: StripeRuntime, event: Event, fetched: Subscription) -> Sig
 
 
 @contextmanager
-def _concerning(customer_id: str | None, reference: str | None = None) -> Iterator[None]:
+def _naming_in_errors(customer_id: str | None, reference: str | None = None) -> Iterator[None]:
     """Put the customer on a failure, because a thin event does not name it."""
     try:
         yield

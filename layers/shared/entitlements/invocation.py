@@ -19,7 +19,7 @@ from entitlements.calling import (
     MOST_CALLS_AT_ONCE,
     ExpiringBody,
     in_two_attempts,
-    needs_patience,
+    needs_a_long_timeout,
     no_reply,
 )
 from entitlements.per_process import PerProcess
@@ -62,7 +62,7 @@ class Functions:
         self._client(timeout)  # so that a mistake in the settings shows at once
 
     def call(self, function: str, request: dict[str, Any]) -> Any:
-        timeout = BILLING_SECONDS if needs_patience(function, request) else self._timeout
+        timeout = BILLING_SECONDS if needs_a_long_timeout(function, request) else self._timeout
         also_typed = STRIPES_ERRORS if function == "billing" else ()
         client, name = self._client(timeout), f"{self._stack}-{function}"
         return in_two_attempts(lambda: invoke(client, name, request, also_typed, timeout), timeout)
@@ -135,8 +135,8 @@ def _not_invoked(function: str, error: Exception) -> errors.EntitlementsError:
     status = error.response["ResponseMetadata"]["HTTPStatusCode"]
     if status == 413:
         return errors.InvalidRequest("request: is over Lambda's limit of 6 MB")
-    may_pass = status in (408, 429) or status >= 500
-    return no_reply(message) if may_pass else errors.ServiceUnavailable(message)
+    is_transient = status in (408, 429) or status >= 500
+    return no_reply(message) if is_transient else errors.ServiceUnavailable(message)
 
 
 def invoke(

@@ -84,11 +84,16 @@ def remove(
     return {"removed": organization_id, "running_subscriptions": running}
 
 
-def settle_link(runtime: Runtime, organization_id: str) -> None:
+def apply_link(runtime: Runtime, organization_id: str) -> None:
     """Derive the row again after its link was changed in plain SQL."""
     with runtime.db.transaction():
         organizations.lock(runtime.db, organization_id)
         follow_link(runtime, organization_id, "sweep")
+
+
+def settle_link(runtime: Runtime, organization_id: str) -> None:
+    """Call `apply_link`. This name is kept for programs written against version 0.1.0."""
+    apply_link(runtime, organization_id)
 
 
 def refresh(runtime: Runtime, organization_id: str) -> None:

@@ -29,7 +29,7 @@ _ENDPOINT_SWITCHES = (
     "AWS_USE_DUALSTACK_ENDPOINT",
     "AWS_IGNORE_CONFIGURED_ENDPOINT_URLS",
 )
-_MAY_PASS = re.compile(r"Throttl|TooManyRequests|LimitExceeded|RequestTimeout")
+_TRANSIENT = re.compile(r"Throttl|TooManyRequests|LimitExceeded|RequestTimeout")
 
 
 class _Credentials(NamedTuple):
@@ -41,7 +41,7 @@ class _Credentials(NamedTuple):
 class _Failure(NamedTuple):
     code: str
     message: str = ""
-    may_pass: bool = True
+    is_transient: bool = True
 
 
 def get_secret(secret_id: str, what: str) -> str:
@@ -57,7 +57,7 @@ def get_secret(secret_id: str, what: str) -> str:
             failure = _refused(refusal)
         except (OSError, HTTPException, ValueError) as error:
             failure = _Failure(type(error).__name__)
-        if not failure.may_pass:
+        if not failure.is_transient:
             break
     raise _error(failure, what, secret_id)
 
@@ -70,7 +70,9 @@ def _error(failure: _Failure, what: str, secret_id: str) -> ConfigurationError:
     text = f"Could not read {what} from Secrets Manager ({failure.code})."
     words = re.sub(r"arn:[^\s\"']+", "<ARN>", failure.message)
     details = f"{name} {words}".strip()
-    if not failure.may_pass and (failure.code == "DecryptionFailure" or "KMS" in failure.message):
+    if not failure.is_transient and (
+        failure.code == "DecryptionFailure" or "KMS" in failure.message
+    ):
         advice = "Keep the secret under Secrets Manager's default key."
         return ConfigurationError(f"{text} {advice}").with_details(details)
     return SecretsUnavailable(text).with_details(details)
@@ -132,5 +134,5 @@ def _refused(refusal: urllib.error.HTTPError) -> _Failure:
             message = str(body.get("message") or body.get("Message") or "")
         except (OSError, HTTPException, ValueError, LookupError, TypeError):
             code, message = f"HTTP {refusal.code}", ""
-    may_pass = refusal.code == 429 or refusal.code >= 500 or bool(_MAY_PASS.search(code))
-    return _Failure(code, message, may_pass)
+    is_transient = refusal.code == 429 or refusal.code >= 500 or bool(_TRANSIENT.search(code))
+    return _Failure(code, message, is_transient)

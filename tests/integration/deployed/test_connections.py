@@ -23,7 +23,7 @@ FEW = EXISTING | ALL_ON | {"DatabaseConnections": "20"}
 def burst(deployed, migrator, monkeypatch):
     """Starts many copies of a function, each of which stays in its call."""
     migrator({"action": "migrate"})
-    monkeypatch.setattr(database, "WAIT_FOR_A_PLACE_SECONDS", 0)
+    monkeypatch.setattr(database, "WAIT_FOR_A_SLOT_SECONDS", 0)
 
     def burst(function, copies):
         connected = []
@@ -62,7 +62,7 @@ def test_a_burst_stays_within_the_limit_and_starves_no_function(deployed, burst,
 def test_after_a_burst_every_copy_works_and_only_the_first_keep_a_connection(
     stack, sql, monkeypatch
 ):
-    monkeypatch.setattr(database, "WAIT_FOR_A_PLACE_SECONDS", 60)  # the machine may be busy
+    monkeypatch.setattr(database, "WAIT_FOR_A_SLOT_SECONDS", 60)  # the machine may be busy
     share = divide(20, stack.environments)["read"]
     copies = [LocalFunction("read", stack.environments["read"]) for _ in range(3 * share)]
     stack.stop()
@@ -90,7 +90,7 @@ def test_after_a_burst_every_copy_works_and_only_the_first_keep_a_connection(
 @pytest.mark.parametrize("parameters", [FEW, FEW | {"DatabaseLogins": "owner"}])
 def test_a_copy_that_finds_the_share_full_tries_again(burst, monkeypatch):
     held = burst("read", 20)
-    monkeypatch.setattr(database, "WAIT_FOR_A_PLACE_SECONDS", 60)
+    monkeypatch.setattr(database, "WAIT_FOR_A_SLOT_SECONDS", 60)
     monkeypatch.setattr(database.random, "uniform", lambda *_: held[0].close() or 0.01)
     assert len(burst("read", 1)) == 1
 

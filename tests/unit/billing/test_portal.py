@@ -2,9 +2,8 @@
 
 import pytest
 
-from entitlements.billing.changes.rules import Subscriber
+from entitlements.billing.changes.rules import Subscriber, portal_change
 from entitlements.billing.messages import Checkout
-from entitlements.billing.portal_rules import portal_change
 from entitlements.billing.running import as_running
 from tests.support.orders import CATALOG, facts, prices_of, running
 from tests.support.rules import catalog_of, record_after, shaped

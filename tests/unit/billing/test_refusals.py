@@ -25,11 +25,11 @@ def paying(*arguments, **fields):
 
 
 def offer(state, known=None, **order):
-    return rules.offer_for(preview(**order), state, known or facts(), prices_of, CATALOG, T0)
+    return rules.effect_of(preview(**order), state, known or facts(), prices_of, CATALOG, T0)
 
 
 def checked(state, method="card", **order):
-    return refusal(lambda: rules.check_offer(Subscriber([state], method), offer(state, **order)))
+    return refusal(lambda: rules.check_effect(Subscriber([state], method), offer(state, **order)))
 
 
 @pytest.mark.parametrize(

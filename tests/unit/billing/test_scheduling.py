@@ -124,5 +124,5 @@ def test_resuming_releases_only_our_own_and_tidying_only_a_spent_one():
     edited, spent = scheduled(SPAN, LATER, dict(LATER), mark="quote_1"), scheduled(SPAN)
     states = ours, anothers, edited, spent
     assert [steps.resuming_step(each) for each in states] == [RELEASE, None, None, None]
-    assert [steps.tidying_step(each) for each in states] == [None, None, None, RELEASE]
-    assert [each.has_anothers_schedule for each in states] == [False, True, True, False]
+    assert [steps.releasing_step(each) for each in states] == [None, None, None, RELEASE]
+    assert [each.has_a_foreign_schedule for each in states] == [False, True, True, False]

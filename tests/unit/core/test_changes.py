@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from entitlements.core.account import Settled, projected
+from entitlements.core.account import EndsAudited, projected
 from entitlements.core.changes import answer_of, change_event
 from entitlements.core.choice import why_not_chosen
 from entitlements.core.entitlement import without_subscription
@@ -257,7 +257,7 @@ def test_on_an_unknown_price_the_last_known_seats_stay():
         (PRO, STORAGE, False),
         (PRO, sub("past_due"), True),
         (PRO, sub(pause_collection={"behavior": "void"}), True),
-        (adjusted(PRO, settled=Settled(T0, None)), sub(seats=2), True),
+        (adjusted(PRO, ends_audited=EndsAudited(T0, None)), sub(seats=2), True),
         (NEW_ACCOUNT, STORAGE, True),
     ],
 )

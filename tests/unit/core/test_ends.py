@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from entitlements.core import resolution
-from entitlements.core.account import Settled
+from entitlements.core.account import EndsAudited
 from entitlements.core.catalog import AccessRules
 from entitlements.core.ends import NextEnd, next_end, passed_ends
 from entitlements.core.resolution import Adjustment
@@ -26,7 +26,7 @@ def until(number, kind="grant", name="team"):
 
 
 def ends(account, *adjustments, after=0, by=99, catalog=CATALOG, rules=CATALOG.access):
-    account = adjusted(account, *adjustments, settled=Settled(day(after), rules))
+    account = adjusted(account, *adjustments, ends_audited=EndsAudited(day(after), rules))
     return list(passed_ends(account, catalog, day(by)))
 
 
@@ -72,19 +72,19 @@ def test_an_end_that_changes_nothing_is_not_announced():
     assert in_short(ends(LATE, until(3, name="pro"))) == [(7, "pro", "free")]
 
 
-def test_nothing_ends_for_an_organization_that_has_nothing_to_settle():
+def test_nothing_ends_for_an_organization_that_has_no_end_to_audit():
     assert list(passed_ends(LATE, CATALOG, day(99))) == []
 
 
 @pytest.mark.parametrize(
-    ("grace", "settled_on", "expected"),
+    ("grace", "audited_until", "expected"),
     [(3, 1, [3]), (3, 5, [3]), (9, 5, [9]), (8, 20, []), (3, 20, []), (None, 5, [])],
     ids=["shorter", "over by then", "longer", "still over", "long over", "none"],
 )
-def test_another_grace_in_the_catalog_moves_the_end(grace, settled_on, expected):
+def test_another_grace_in_the_catalog_moves_the_end(grace, audited_until, expected):
     setting = f"past_due_grace_days = {grace}" if grace else ""
     catalog = catalog_of(FULL_CATALOG.replace("past_due_grace_days = 7", setting))
-    found = in_short(ends(LATE, after=settled_on, catalog=catalog))
+    found = in_short(ends(LATE, after=audited_until, catalog=catalog))
     assert [number for number, *_ in found] == expected
 
 

@@ -4,7 +4,7 @@ from itertools import permutations
 
 import pytest
 
-from entitlements.core.ties import settle
+from entitlements.core.ties import break_tie
 from entitlements_tools.stripe_simulator.objects import embedded
 from tests.support.rules import fetched, record_after, seen_in, shaped
 from tests.support.stripe_events import T0, created, deleted, item, sub, updated
@@ -56,7 +56,7 @@ def test_a_creation_that_is_dated_late_hides_no_update():
 
 def test_two_ends_in_one_second_are_no_doubt():
     ends = [seen_in(deleted(sub(seats=n))) for n in (1, 2)]
-    assert settle(ends, None) == (ends[1], True)
+    assert break_tie(ends, None) == (ends[1], True)
 
 
 def test_events_that_differ_only_in_fields_that_we_do_not_use_are_no_doubt():
@@ -87,20 +87,20 @@ def test_a_change_that_is_undone_in_its_second_ends_where_it_began(order):
 
 @both_orders
 def test_a_fetched_state_is_taken_for_the_newer(order):
-    winner, is_certain = settle([fetched(sub(seats=5)), seen_in(step(1, 2))][::order], None)
+    winner, is_certain = break_tie([fetched(sub(seats=5)), seen_in(step(1, 2))][::order], None)
     assert (seats(winner), is_certain) == (5, False)
 
 
 @both_orders
 def test_an_update_that_left_the_fetched_state_is_newer_than_it(order):
-    assert seats(settle([fetched(sub(seats=5)), seen_in(step(5, 6))][::order], None)[0]) == 6
+    assert seats(break_tie([fetched(sub(seats=5)), seen_in(step(5, 6))][::order], None)[0]) == 6
 
 
 @both_orders
 def test_a_fetch_decides_a_cycle_whose_beginning_is_unknown(order):
     cycle = [seen_in(step(1, 2)), seen_in(step(2, 1))][::order]
-    assert seats(settle([fetched(sub(seats=2)), *cycle], None)[0]) == 2
-    assert seats(settle([fetched(sub(seats=2)), *cycle], shaped(sub()).content())[0]) == 1
+    assert seats(break_tie([fetched(sub(seats=2)), *cycle], None)[0]) == 2
+    assert seats(break_tie([fetched(sub(seats=2)), *cycle], shaped(sub()).content())[0]) == 1
 
 
 def test_a_newer_event_ends_the_doubt():

@@ -3,7 +3,7 @@ import pytest
 from entitlements.core.catalog import parse_catalog
 from entitlements.core.catalog_format import UNLIMITED
 from entitlements.purchases.rules import (
-    Line,
+    LineItem,
     Sale,
     action_for,
     one_time_prices,
@@ -161,5 +161,5 @@ def test_only_a_paid_line_that_nothing_knows_is_unknown():
 
 def test_only_lines_under_one_time_are_ours_in_a_subscriptions_session():
     lines = [line("pack"), line("mug"), line("hat"), line("short", recurring={"interval": "month"})]
-    found = one_time_prices([Line.model_validate(each) for each in lines], CATALOG)
+    found = one_time_prices([LineItem.model_validate(each) for each in lines], CATALOG)
     assert [each.id for each in found] == ["price_pack"]

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, assert_never
 from urllib.parse import unquote
 
 from aws_lambda_powertools.event_handler import APIGatewayHttpResolver, Response
@@ -66,21 +66,24 @@ class Server:
 
     def _perform(self, route: Route, request: Json) -> Any:
         runtime = self._runtime
-        if route.function == "read":
-            if route.action == "get_many" and "organization_ids" not in request:
-                raise errors.InvalidRequest("organization_ids: is required")
-            return answer_read(runtime, request)
-        if route.function == "register":
-            registration = parse_request(Registration, request)
-            register(runtime, registration)
-            return reader_for(runtime).get_entitlement(registration.organization_id)
-        request |= {"action": route.action}
-        if route.function == "usage" and runtime.settings.serves_usage:
-            return usage.perform(
-                PostgresLedger(runtime.db), runtime.catalog, request, runtime.clock()
-            )
-        if route.function == "billing" and self._billing.is_on:
-            return self._billing.ask(request)
+        match route.function:
+            case "read":
+                if route.action == "get_many" and "organization_ids" not in request:
+                    raise errors.InvalidRequest("organization_ids: is required")
+                return answer_read(runtime, request)
+            case "register":
+                registration = parse_request(Registration, request)
+                register(runtime, registration)
+                return reader_for(runtime).get_entitlement(registration.organization_id)
+            case "usage":
+                if runtime.settings.serves_usage:
+                    ledger, request = PostgresLedger(runtime.db), request | {"action": route.action}
+                    return usage.perform(ledger, runtime.catalog, request, runtime.clock())
+            case "billing":
+                if self._billing.is_on:
+                    return self._billing.ask(request | {"action": route.action})
+            case _:
+                assert_never(route.function)
         parameter = route.function.title()
         raise errors.NoSuchRoute(f"{parameter} is off. Deploy with {parameter}=true.")
 

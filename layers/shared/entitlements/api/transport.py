@@ -12,13 +12,13 @@ from entitlements.calling import (
     MOST_CALLS_AT_ONCE,
     ExpiringBody,
     in_two_attempts,
-    needs_patience,
+    needs_a_long_timeout,
     no_reply,
 )
 from entitlements.invocation import as_json, check_url
 from entitlements.per_process import PerProcess
 
-PATIENT_SECONDS = 31  # past the limit of the API's function, and of API Gateway
+LONG_TIMEOUT_SECONDS = 31  # past the limit of the API's function, and of API Gateway
 
 _TYPED: dict[str, type[errors.EntitlementsError]] = {each.code: each for each in STATUSES} | {
     errors.StripeError.code: errors.StripeError,
@@ -27,7 +27,7 @@ _TYPED: dict[str, type[errors.EntitlementsError]] = {each.code: each for each in
     errors.PayloadTooLarge.code: errors.InvalidRequest,
 }
 # Every request is safe to repeat. These statuses are API Gateway's own.
-_MAY_PASS = (429, 500, 502, 504)
+_TRANSIENT = (429, 500, 502, 504)
 _ROUTES: dict[tuple[str, str], Route] = {(route.function, route.action): route for route in ROUTES}
 
 
@@ -46,13 +46,10 @@ class Http:
         )
 
     def call(self, function: str, request: dict[str, Any]) -> Any:
-        of_read = "catalog" if "catalog" in request else "get_many"
-        route = _ROUTES[
-            function, of_read if function == "read" else request.get("action", function)
-        ]
+        route = _route_of(function, request)
         fields = {name: value for name, value in request.items() if name != "action"}
         body = as_json(fields) if route.method == "POST" else None
-        timeout = PATIENT_SECONDS if needs_patience(function, request) else self._timeout
+        timeout = LONG_TIMEOUT_SECONDS if needs_a_long_timeout(function, request) else self._timeout
         return in_two_attempts(lambda: self._attempt(route, body, timeout), timeout)
 
     def _attempt(self, route: Route, body: bytes | None, timeout: float) -> Any:
@@ -79,5 +76,14 @@ class Http:
             raise typed(message)
         if response.status == 413:  # from the gateway
             raise errors.InvalidRequest("request: is over the limit of 1 MiB")
-        failed = no_reply if response.status in _MAY_PASS else errors.ServiceUnavailable
+        failed = no_reply if response.status in _TRANSIENT else errors.ServiceUnavailable
         raise failed(f"{self._url} answered {response.status}. {message}")
+
+
+def _route_of(function: str, request: dict[str, Any]) -> Route:
+    """Find the route of a request. Only those of billing and usage name their action."""
+    if function == "read":
+        return _ROUTES["read", "catalog" if "catalog" in request else "get_many"]
+    if function == "register":
+        return _ROUTES["register", "register"]
+    return _ROUTES[function, request["action"]]

@@ -67,7 +67,7 @@ def _only_session(runtime: BillingRuntime, params: Json, plan: str) -> Json:
     session, earlier = sessions.expire_others(runtime, params)
     check(session)
     if session is None:
-        session, had_a_rival = sessions.open_one(runtime, params, earlier)
-        if had_a_rival:  # it may have been paid
+        session, overlapped = sessions.open_one(runtime, params, earlier)
+        if overlapped:  # it may have been paid
             check(session)
     return session

@@ -99,8 +99,8 @@ def _one_session(
         session, found = None, subscriptions_of(runtime, customer_id)
 
     if session is None and not found.with_a_plan:
-        session, had_a_rival = sessions.open_one(runtime, params, earlier)
-        if had_a_rival:
+        session, overlapped = sessions.open_one(runtime, params, earlier)
+        if overlapped:
             found = subscriptions_of(runtime, customer_id)  # a rival may have been paid
     return session, found
 

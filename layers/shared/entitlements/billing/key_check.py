@@ -7,14 +7,14 @@ from entitlements.purchases import fetching
 from entitlements.stripe_access.api import StripeApi
 
 # Each write is one that must fail. Stripe answers 403 to a key that may not even try it.
-_TRIALS = {
+_PROBES = {
     "read Prices": ("get", "/v1/prices"),
     "read Subscriptions": ("get", "/v1/subscriptions"),
     "write Customers": ("post", "/v1/customers/cus_none"),
     "write Checkout Sessions": ("post", "/v1/checkout/sessions"),
     "write Customer portal": ("post", "/v1/billing_portal/sessions"),
 }
-PERMISSIONS = list(_TRIALS)
+PERMISSIONS = list(_PROBES)
 # What it needs as well to change and cancel subscriptions.
 FOR_CHANGES = {
     "write Subscriptions": ("post", "/v1/subscriptions/sub_none"),
@@ -31,12 +31,12 @@ FOR_PURCHASES = {
 
 def missing_permissions(stripe: StripeApi, *, sells_once: bool = False) -> list[str]:
     """Raises if the key is not valid, or Stripe does not answer."""
-    return failed_trials(stripe, _TRIALS | (FOR_PURCHASES if sells_once else {}))
+    return denied_permissions(stripe, _PROBES | (FOR_PURCHASES if sells_once else {}))
 
 
-def failed_trials(stripe: StripeApi, trials: dict[str, tuple[str, str]]) -> list[str]:
+def denied_permissions(stripe: StripeApi, probes: dict[str, tuple[str, str]]) -> list[str]:
     missing = []
-    for permission, (method, path) in trials.items():
+    for permission, (method, path) in probes.items():
         try:
             stripe.send(method, path, {})
         except StripeError as error:

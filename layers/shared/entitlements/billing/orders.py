@@ -9,6 +9,7 @@ from entitlements.billing.price_list import ONCE, Price, PricesOf, choose
 from entitlements.billing.reasons import Reason
 from entitlements.billing.running import Item, Running
 from entitlements.core.catalog import FREE, Catalog, Entry, Plan
+from entitlements.core.projection import quantities_of
 from entitlements.core.requests import check_name
 from entitlements.core.resolution import Purchase, iso
 from entitlements.errors import InvalidRequest
@@ -151,14 +152,8 @@ def ordered(catalog: Catalog, order: Order) -> list[tuple[Entry, Plan, int]]:
 
 def as_purchase(subscription_id: str, items: Iterable[Item]) -> Purchase:
     """What an active subscription with these items pays for."""
-    plans: dict[str, int] = {}
-    addons: Counter[str] = Counter()
-    for _, _, entry, _, quantity in items:
-        if entry and entry.section == "plans":
-            plans[entry.name] = max(plans.get(entry.name, 0), quantity or 0)
-        elif entry and entry.section == "addons":
-            addons[entry.name] += quantity or 0
-    return Purchase(subscription_id, True, plans, dict(addons))
+    plans, addons = quantities_of([(each.entry, each.quantity) for each in items if each.entry])
+    return Purchase(subscription_id, True, plans, addons)
 
 
 def on_hold(organization_id: str) -> InvalidRequest:

@@ -3,16 +3,15 @@
 from contextlib import suppress
 
 from entitlements.billing.changes import fetching, store
-from entitlements.billing.changes.rules import Subscriber
-from entitlements.billing.changes.steps import tidying_step
+from entitlements.billing.changes.rules import Subscriber, portal_change
+from entitlements.billing.changes.steps import releasing_step
 from entitlements.billing.messages import Checkout, HostedPage
 from entitlements.billing.orders import Wanted
-from entitlements.billing.portal_rules import portal_change
 from entitlements.billing.prices import live_prices
 from entitlements.billing.reasons import Reason
 from entitlements.billing.running import Running
 from entitlements.billing.runtime import BillingRuntime, Json
-from entitlements.billing.subscriptions import running_from
+from entitlements.billing.subscriptions import fetch_running, running_from, with_schedule_and_clock
 from entitlements.errors import StripeError, StripeRefusedKey
 from entitlements.telemetry import logger
 
@@ -38,7 +37,7 @@ def front_page(
     try:
         for each in runtime.stripe.first("/v1/subscriptions", customer=customer_id):
             if each.get("schedule"):
-                _tidied(runtime, organization_id, running_from(runtime, each))
+                _without_finished_schedule(runtime, organization_id, running_from(runtime, each))
     except StripeError as error:
         runtime.report(error, organization_id=organization_id)
     return plain_page(runtime, customer_id, return_url)
@@ -49,7 +48,7 @@ def page_for_order(
 ) -> HostedPage:
     """The page that confirms this change, or else the front page with the reason."""
     id, catalog = request.organization_id, runtime.catalog
-    with_a_plan = [_tidied(runtime, id, each) for each in with_a_plan]
+    with_a_plan = [_without_finished_schedule(runtime, id, each) for each in with_a_plan]
     owes = False
     with suppress(StripeRefusedKey):  # a key that is only for the pages cannot read invoices
         owes = bool(fetching.fetch_debts(runtime, with_a_plan[0]))
@@ -85,16 +84,18 @@ def page_for_change(
     )
 
 
-def _tidied(runtime: BillingRuntime, organization_id: str, running: Running) -> Running:
+def _without_finished_schedule(
+    runtime: BillingRuntime, organization_id: str, running: Running
+) -> Running:
     """Release a schedule that has nothing left to do, unless a `change` is just making it."""
     if not running.schedule_id or store.quote_being_sent(runtime, organization_id):
         return running
     try:
-        running = fetching.in_full(runtime, running)
+        running = with_schedule_and_clock(runtime, running)
         # A repeated `change` could fill the schedule just before it is released.
-        if running.has_a_spent_schedule and store.withdraw_quote(runtime, organization_id):
-            fetched = fetching.fetch_running(runtime, running.id)
-            return fetching.take_steps(runtime, fetched, tidying_step) or running
+        if running.has_a_finished_schedule and store.withdraw_quote(runtime, organization_id):
+            fetched = fetch_running(runtime, running.id)
+            return fetching.take_steps(runtime, fetched, releasing_step) or running
         return running
     except StripeRefusedKey:  # a key that is only for the pages cannot release it
         return running

@@ -89,7 +89,7 @@ class Running(NamedTuple):
         return next_phase_of(self.schedule) if self.schedule else None
 
     @property
-    def has_a_spent_schedule(self) -> bool:
+    def has_a_finished_schedule(self) -> bool:
         """A schedule stays attached after its last change, and then only has to be released."""
         return self._is_released_in_the_end and self.next_phase is None
 
@@ -106,8 +106,8 @@ class Running(NamedTuple):
         return None
 
     @property
-    def has_anothers_schedule(self) -> bool:
-        return bool(self.schedule_id) and not (self.has_a_spent_schedule or self.waiting_quote)
+    def has_a_foreign_schedule(self) -> bool:
+        return bool(self.schedule_id) and not (self.has_a_finished_schedule or self.waiting_quote)
 
     @property
     def _is_released_in_the_end(self) -> bool:

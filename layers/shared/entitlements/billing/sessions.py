@@ -80,10 +80,10 @@ def open_one(runtime: BillingRuntime, params: Json, earlier: list[Json]) -> tupl
     own = _create(runtime, params, earlier)
     known = {each["id"] for each in (own, *earlier)}
     found = recent_sessions(runtime, params["customer"], [_what_it_sells(params)])
-    rivals = [each for each in found if each["id"] not in known]
-    kept = _newest([own, *rivals]) or own
-    expire(runtime, (each for each in (own, *rivals) if each is not kept))
-    return kept if _is_reusable_for(kept, own) else own, bool(rivals)
+    concurrent = [each for each in found if each["id"] not in known]
+    kept = _newest([own, *concurrent]) or own
+    expire(runtime, (each for each in (own, *concurrent) if each is not kept))
+    return kept if _is_reusable_for(kept, own) else own, bool(concurrent)
 
 
 def _create(runtime: BillingRuntime, params: Json, earlier: list[Json]) -> Json:

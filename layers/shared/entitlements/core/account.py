@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, NamedTuple, get_args
 
-from pydantic import BeforeValidator, ConfigDict
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from entitlements.core.access import paid_by
 from entitlements.core.catalog import AccessRules, Catalog, Entry, PausedCollection, Section
@@ -11,7 +11,7 @@ from entitlements.core.clocks import NO_CLOCKS, Clocks, advanced, has_a_clock
 from entitlements.core.entitlement import Entitlement
 from entitlements.core.projection import OtherMatch, PlanMatch, is_planless, project
 from entitlements.core.resolution import Adjustment, Paid, Purchase, adjustments_in, as_owned
-from entitlements.core.shapes import Standing, Subscription
+from entitlements.core.shapes import PaymentState, Subscription
 from entitlements.core.stored import MayBeLonger, from_array
 from entitlements.core.ties import Sighting
 from entitlements.errors import ProjectionError
@@ -73,8 +73,8 @@ class Record:
     @property
     def had_a_clock(self) -> bool:
         """Whether the state before this one was past due or paused."""
-        before = Standing.of(self.opening or "")
-        return before.is_past_due or before == Standing("active", is_paused=True)
+        before = PaymentState.of(self.opening or "")
+        return before.is_past_due or before == PaymentState("active", is_paused=True)
 
     def has_matches_of(self, other: "Record") -> bool:
         own = self.match, self.other_matches, self.is_planless
@@ -101,7 +101,7 @@ class Projected:
     purchase: Purchase | None = None
 
 
-class Settled(NamedTuple):
+class EndsAudited(NamedTuple):
     """How far the ends of an organization's graces, pauses and adjustments have been audited."""
 
     until: float
@@ -116,7 +116,10 @@ class Context:
     adjustments: Annotated[list[Adjustment], BeforeValidator(adjustments_in)]
     audit_id: int | None  # of the organization's last audit row
     audited_at: float | None
-    settled: Annotated[Settled, MayBeLonger] | None = None  # None if time cannot change the answer
+    # It is None if time cannot change the answer. The SQL function read_context calls it "settled".
+    ends_audited: Annotated[
+        Annotated[EndsAudited, MayBeLonger] | None, Field(validation_alias="settled")
+    ] = None
     owned_plans: list[str] = field(default_factory=list)
 
 
@@ -145,8 +148,8 @@ class Account:
         return context.adjustments + as_owned(context.owned_plans) if context else []
 
     @property
-    def settled(self) -> Settled | None:
-        return self.context.settled if self.context else None
+    def ends_audited(self) -> EndsAudited | None:
+        return self.context.ends_audited if self.context else None
 
     @property
     def has_a_clock(self) -> bool:

@@ -199,7 +199,7 @@ def _needs_lock(after: Account) -> bool:
     """
     row = after.entitlement
     depends_on_ended_plans = row is not None and not row.differs_from(_NEVER_SUBSCRIBED)
-    return after.settled is not None or after.has_a_clock or depends_on_ended_plans
+    return after.ends_audited is not None or after.has_a_clock or depends_on_ended_plans
 
 
 def _has_lost_plan(each: Projected, catalog: Catalog) -> bool:

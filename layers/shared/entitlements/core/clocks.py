@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import ValidationError
 
-from entitlements.core.shapes import Standing, Subscription
+from entitlements.core.shapes import PaymentState, Subscription
 from entitlements.core.stored import MayBeLonger
 from entitlements.core.ties import Sighting
 
@@ -63,22 +63,22 @@ def advanced(
 
 def _advanced(
     clock: Clock | None,
-    holds_in: Callable[[Standing], bool],
+    holds_in: Callable[[PaymentState], bool],
     seen: list[tuple[Sighting, int]],
     current: Subscription,
     current_at: int,
 ) -> Clock | None:
-    if not holds_in(current.standing):
+    if not holds_in(current.payment_state):
         return None
     clock = clock or Clock(_start(current, current_at))
     entries, last_outside = [clock.entered] if clock.entered else [], clock.last_outside
     for sighting, at in seen:
         is_creation = sighting.source == "created"
-        if not holds_in(sighting.subscription.standing):
+        if not holds_in(sighting.subscription.payment_state):
             if not is_creation:  # a creation comes first, however it is dated
                 last_outside = max(last_outside, at)
         elif is_creation or (
-            sighting.left is not None and not holds_in(Standing.of(sighting.left))
+            sighting.left is not None and not holds_in(PaymentState.of(sighting.left))
         ):
             entries.append(_start(sighting.subscription, at))
 

@@ -30,13 +30,13 @@ class NextEnd(NamedTuple):
 
 def passed_ends(account: Account, catalog: Catalog, now: float) -> Iterator[End]:
     """Yield the ends that have passed and are not audited yet, oldest first."""
-    row, settled = account.entitlement, account.settled
-    if row is None or settled is None:
+    row, audited = account.entitlement, account.ends_audited
+    if row is None or audited is None:
         return
     # Start from the answer as it really was. Otherwise a longer grace would end a second time
     # for those whose shorter one is long over.
-    then, catalog_then = settled.until, copy(catalog)
-    catalog_then.access = settled.rules or catalog.access
+    then, catalog_then = audited.until, copy(catalog)
+    catalog_then.access = audited.rules or catalog.access
     cut_short = [  # by a change of [access], which has put their end into the past
         each.ends_at(catalog.access) or then
         for each in account.paid.purchases

@@ -1,6 +1,6 @@
 """From one Stripe subscription to the entitlement that it stands for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -129,13 +129,36 @@ def project(
         for each, found in matched
         if not match or each.price.id != match.price_id
     }
-    plans, addons = _quantities(matched)
+    plans, addons = quantities_of([(found.entry, each.quantity) for each, found in matched])
     if entitlement:
         plans[entitlement.plan] = entitlement.seats
     is_known = bool(match or other_matches)
     return Projection(
         entitlement, match, other_matches if is_known else dict(others), is_active, plans, addons
     )
+
+
+def quantities_of(
+    items: Sequence[tuple[Entry, int | None]],
+) -> tuple[dict[str, int], dict[str, int]]:
+    """Return the largest quantity of each plan, and the total quantity of each add-on.
+
+    A metered item has no quantity. It counts as one, unless a licensed item gives the number.
+    """
+    plans: dict[str, int] = {}
+    addons: dict[str, int] = {}
+    counted = {entry for entry, quantity in items if quantity is not None}
+    for entry, quantity in items:
+        if quantity is None:
+            if entry in counted:
+                continue
+            counted.add(entry)
+            quantity = 1
+        if entry.section == "plans":
+            plans[entry.name] = max(plans.get(entry.name, 0), quantity)
+        elif entry.section == "addons":
+            addons[entry.name] = addons.get(entry.name, 0) + quantity
+    return plans, addons
 
 
 def _needs_no_plan(subscription: Subscription, status: Status, had_a_clock: bool) -> bool:
@@ -195,7 +218,7 @@ def _best(
 ) -> tuple[Item, PlanMatch] | None:
     """Choose the item that gives the plan: the highest plan's, and then the largest quantity."""
 
-    def standing(pair: tuple[Item, OtherMatch]) -> tuple[int, int, int, str]:
+    def preference(pair: tuple[Item, OtherMatch]) -> tuple[int, int, int, str]:
         item, found = pair
         quantity = -1 if item.quantity is None else item.quantity  # a metered price has none
         period_end = subscription.period_end(item) or 0
@@ -204,7 +227,7 @@ def _best(
     plans = [pair for pair in matched if pair[1].entry.section == "plans"]
     if not plans:
         return None
-    item, found = max(plans, key=standing)
+    item, found = max(plans, key=preference)
     return item, PlanMatch(found.entry.name, item.price.id, found.lookup_key)
 
 
@@ -212,28 +235,6 @@ def _is_planless(subscription: Subscription, matched: _Matched) -> bool:
     items = subscription.items
     all_matched = 0 < len(matched) == len(items.data) and not items.has_more
     return all_matched and all(found.entry.section != "plans" for _, found in matched)
-
-
-def _quantities(matched: _Matched) -> tuple[dict[str, int], dict[str, int]]:
-    """Return the largest quantity of each plan, and the sum of each add-on.
-
-    A metered item has no quantity. It counts as one, unless a licensed item gives the number.
-    """
-    plans: dict[str, int] = {}
-    addons: dict[str, int] = {}
-    counted = {found.entry for item, found in matched if item.quantity is not None}
-    for item, (entry, _) in matched:
-        name, quantity = entry.name, item.quantity
-        if quantity is None:
-            if entry in counted:
-                continue
-            counted.add(entry)
-            quantity = 1
-        if entry.section == "plans":
-            plans[name] = max(plans.get(name, 0), quantity)
-        elif entry.section == "addons":
-            addons[name] = addons.get(name, 0) + quantity
-    return plans, addons
 
 
 def _no_plan(subscription: Subscription) -> UnknownPlan:

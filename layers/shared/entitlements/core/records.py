@@ -7,7 +7,7 @@ from entitlements.core.account import Account, Projected, Record, projected
 from entitlements.core.catalog import Catalog
 from entitlements.core.clocks import Clocks, advanced, has_a_clock
 from entitlements.core.shapes import Subscription
-from entitlements.core.ties import Sighting, certainly_precedes, settle
+from entitlements.core.ties import Sighting, break_tie, certainly_precedes
 
 __all__ = ["Account", "Fetch", "Projected", "Record", "after_event", "after_fetch", "projected"]
 
@@ -106,7 +106,7 @@ def _clocks_after(
 
 def _after_tie(stored: Record, sighting: Sighting) -> Record:
     sightings = [*stored.sightings[-_MOST_SIGHTINGS:], sighting]
-    winner, certain = settle(sightings, stored.opening)
+    winner, certain = break_tie(sightings, stored.opening)
     doubt = not certain or len(stored.sightings) > _MOST_SIGHTINGS or _is_partial(winner)
     return replace(
         stored,

@@ -55,14 +55,14 @@ class PauseCollection(Model):
     behavior: Label | None = None
 
 
-class Standing(NamedTuple):
+class PaymentState(NamedTuple):
     """The part of a subscription's state that starts and stops a grace or a pause."""
 
     status: str
     is_paused: bool
 
     @classmethod
-    def of(cls, content: str) -> "Standing":
+    def of(cls, content: str) -> "PaymentState":
         """Read it back from a `content()`, which is all that is stored of an earlier state."""
         return cls(content.partition(" ")[0], content.endswith(_PAUSED))
 
@@ -93,8 +93,8 @@ class Subscription(Model):
         return self.pause_collection is not None and self.pause_collection.behavior == "void"
 
     @property
-    def standing(self) -> Standing:
-        return Standing(self.status, self.is_paused)
+    def payment_state(self) -> PaymentState:
+        return PaymentState(self.status, self.is_paused)
 
     def period_end(self, item: Item) -> int | None:
         if item.current_period_end is None:
@@ -110,11 +110,11 @@ class Subscription(Model):
 
 
 def is_past_due_in(content: str) -> bool:
-    return Standing.of(content).is_past_due
+    return PaymentState.of(content).is_past_due
 
 
 def is_paused_in(content: str) -> bool:
-    return Standing.of(content).is_paused
+    return PaymentState.of(content).is_paused
 
 
 class CustomersObject(Model):

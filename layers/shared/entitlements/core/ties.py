@@ -38,7 +38,7 @@ def certainly_precedes(one: Sighting, other: Sighting) -> bool:
     return _stage(one) < _stage(other)
 
 
-def settle(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bool]:
+def break_tie(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bool]:
     """The last state of the second, and whether that is certain.
 
     `sightings` are in order of arrival. `opening` is the content known from before this second.
@@ -49,6 +49,11 @@ def settle(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bo
     if len(contents) == 1 or candidates[-1].subscription.has_ended:
         return candidates[-1], True
     return _guess(candidates, sightings, opening), False
+
+
+def settle(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bool]:
+    """Call `break_tie`. This name is kept for programs written against version 0.1.0."""
+    return break_tie(sightings, opening)
 
 
 def _stage(sighting: Sighting) -> _Stage:

@@ -43,7 +43,7 @@ def check_catalog(runtime: StripeRuntime) -> Iterator[Finding]:
     keyless = [price for price in planless if not price["lookup_key"]]
     keyless.sort(key=lambda price: price["product"] not in products_of_plans)
     for price in keyless[:MOST_KEYLESS_PRICES]:
-        yield from _left_behind(runtime, price, price["product"] in products_of_plans)
+        yield from _with_lost_lookup_key(runtime, price, price["product"] in products_of_plans)
 
 
 def _of_trial_offers(
@@ -116,7 +116,9 @@ def _missing(runtime: StripeRuntime, entry: Entry, key: str, value: str) -> Iter
         yield Finding("problem", message, fix)
 
 
-def _left_behind(runtime: StripeRuntime, price: Price, is_of_a_plan: bool) -> Iterator[Finding]:
+def _with_lost_lookup_key(
+    runtime: StripeRuntime, price: Price, is_of_a_plan: bool
+) -> Iterator[Finding]:
     """Moving a lookup key to a new price takes it from the old one, whose subscribers still pay."""
     found = runtime.stripe.first("/v1/subscriptions", price=price["id"])
     if not is_of_a_plan:  # then it may be another product's, unless its customers are ours

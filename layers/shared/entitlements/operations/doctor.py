@@ -131,7 +131,7 @@ def _payments(runtime: StripeRuntime) -> Iterator[Finding]:
         )
 
 
-def _purchases(runtime: StripeRuntime) -> Iterator[Finding]:
+def _paying_twice(runtime: StripeRuntime) -> Iterator[Finding]:
     for each in organizations.paying_twice(runtime.db):
         yield Finding(
             "warning",
@@ -163,7 +163,7 @@ _CHECKS: _Checks = {
     "ties": (_ties, "No subscription is unconfirmed."),
     "reconcile": (_reconcile, "No reconcile is overdue."),
     "bus": (_bus, "Change events are off, or their bus exists."),
-    "purchases": (_purchases, "No organization pays for two plans."),
+    "purchases": (_paying_twice, "No organization pays for two plans."),
     "owners": (check_owners, "Every customer who pays for a plan or add-on has an organization."),
     "payments": (_payments, "No running subscription has a failed first payment."),
 }

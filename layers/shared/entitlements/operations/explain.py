@@ -13,7 +13,7 @@ from entitlements.operations.adjusting import described
 from entitlements.purchases import store
 from entitlements.reads import Reader
 from entitlements.runtime import Runtime
-from entitlements.storage import accounts, adjustments, failures, history, organizations, payments
+from entitlements.storage import accounts, adjustments, failures, organizations, payments
 from entitlements.usage import credits, upkeep
 
 AUDIT_TAIL = 20
@@ -71,7 +71,7 @@ def explain(runtime: Runtime, organization_id: str) -> dict[str, Any]:
         "holds": of_kind("hold"),
         "failed_events": failures.listing(db, customer_id) if customer_id else [],
         "failed_payments": failed_payments,
-        "audit": history.audit_tail(db, organization_id, AUDIT_TAIL),
+        "audit": accounts.audit_tail(db, organization_id, AUDIT_TAIL),
     }
 
 

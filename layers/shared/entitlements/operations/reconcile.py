@@ -28,7 +28,7 @@ FETCHES_PER_STEP = 100
 ROWS_PER_STEP = 2000
 
 
-class _Place(ClosedModel):
+class _Position(ClosedModel):
     """Stripe lists newest first. All that was created after `second` has been seen."""
 
     after: Token | None
@@ -44,23 +44,25 @@ def reconcile(
     runtime: StripeRuntime, request: Reconcile, budget: Budget, *, is_nightly: bool = False
 ) -> dict[str, Any]:
     """Does at least one step. The report has a cursor if there is more to do."""
-    place: _Place | None = _Place(after=None, second=None, seen_in_second=[])
+    position: _Position | None = _Position(after=None, second=None, seen_in_second=[])
     if request.cursor:
-        place = from_cursor(_Place, request.cursor)
-    is_partial = bool(request.dry_run or request.organization_id or (place and place.is_partial))
+        position = from_cursor(_Position, request.cursor)
+    is_partial = bool(
+        request.dry_run or request.organization_id or (position and position.is_partial)
+    )
     run = _Run(runtime, request, budget, is_nightly)
     report = run.report
-    while place:
+    while position:
         try:
-            place = run.step(place)
+            position = run.step(position)
         except StripeUnavailable:
             if not report.checked:
                 raise
             break  # what is done so far is worth its cursor
         if budget.is_spent or report.findings >= MOST_FINDINGS:
             break
-    if place:
-        report.cursor = to_cursor(place.model_copy(update={"is_partial": is_partial}))
+    if position:
+        report.cursor = to_cursor(position.model_copy(update={"is_partial": is_partial}))
     elif not is_partial:
         reconcile_run.record_finish(runtime.db)
     return vars(report)
@@ -75,41 +77,42 @@ class _Run:
         self._organization_id = id = request.organization_id
         self._customer_id = organizations.linked_customer(self._db, id) if id else None
         self._purchases = PurchasesCheck(runtime, self.report, budget, self._customer_id)
-        self._is_nightly, self._has_no_customer = is_nightly, id and not self._customer_id
+        self._is_nightly = is_nightly
+        self._has_no_customer = bool(id) and not self._customer_id
 
-    def step(self, place: _Place) -> _Place | None:
+    def step(self, position: _Position) -> _Position | None:
         """Returns where to go on, or None when all is done."""
-        if place.purchases:
-            return _with_scan(place, self._purchases.step(place.purchases))
-        if place.last_row is not None or self._has_no_customer:
-            return self._check_rows(place)
+        if position.purchases:
+            return _with_scan(position, self._purchases.step(position.purchases))
+        if position.last_row is not None or self._has_no_customer:
+            return self._check_rows(position)
 
         revision = subscriptions.latest_revision(self._db)
-        page = self._runtime.stripe.subscriptions(self._customer_id, place.after)
-        if place.last_fetched is None:
+        page = self._runtime.stripe.subscriptions(self._customer_id, position.after)
+        if position.last_fetched is None:
             self._check_page(page, revision)
 
         # A page covers a span of creation times. What we have stored in that span should be on it.
-        oldest = min((each.created for each in page.subscriptions), default=place.second)
-        seen = [*place.seen_in_second, *page.unreadable]
-        if page.next_after is None or oldest != place.second:
+        oldest = min((each.created for each in page.subscriptions), default=position.second)
+        seen = [*position.seen_in_second, *page.unreadable]
+        if page.next_after is None or oldest != position.second:
             unlisted = subscriptions.running_except(
                 self._db,
                 [*seen, *(each.id for each in page.subscriptions)],
                 after=oldest if page.next_after else None,  # that second may go on on the next page
-                until=place.second,
+                until=position.second,
                 customer_id=self._customer_id,
                 revision=revision,
-                after_id=place.last_fetched or "",
+                after_id=position.last_fetched or "",
                 limit=FETCHES_PER_STEP,
             )
             if last_fetched := self._check_unlisted(unlisted, revision):
-                return place.model_copy(update={"last_fetched": last_fetched})
+                return position.model_copy(update={"last_fetched": last_fetched})
             seen = list(page.unreadable)
         if page.next_after is None:
-            return self._check_rows(place)
+            return self._check_rows(position)
         seen += [each.id for each in page.subscriptions if each.created == oldest]
-        return _Place(after=page.next_after, second=oldest, seen_in_second=seen)
+        return _Position(after=page.next_after, second=oldest, seen_in_second=seen)
 
     def _check_page(self, page: Page, revision: int) -> None:
         announces = self._runtime.settings.event_bus is not None
@@ -171,19 +174,19 @@ class _Run:
                 account.organization_id, subscription.id, drift.subscription, drift.row
             )
 
-    def _check_rows(self, place: _Place) -> _Place | None:
+    def _check_rows(self, position: _Position) -> _Position | None:
         if self._organization_id:
             ids, last_row = [self._organization_id], None
         else:
             ids, last_row = organizations.suspect_rows(
-                self._db, place.last_row or "", ROWS_PER_STEP
+                self._db, position.last_row or "", ROWS_PER_STEP
             )
         for id in ids:
             self._check_row(id)
         if last_row is not None:
-            return place.model_copy(update={"last_row": last_row})
+            return position.model_copy(update={"last_row": last_row})
         scan = self._purchases.begin(only_news=self._is_nightly)
-        return None if self._has_no_customer else _with_scan(place, scan)
+        return None if self._has_no_customer else _with_scan(position, scan)
 
     def _check_row(self, id: str) -> None:
         with noting_failure(self._runtime, self.report.problems, organization_id=id):
@@ -199,5 +202,5 @@ class _Run:
         self.report.problems.append({"subscription_id": subscription_id, **error.as_json()})
 
 
-def _with_scan(place: _Place, scan: Scan | None) -> _Place | None:
-    return None if scan is None else place.model_copy(update={"purchases": scan})
+def _with_scan(position: _Position, scan: Scan | None) -> _Position | None:
+    return None if scan is None else position.model_copy(update={"purchases": scan})

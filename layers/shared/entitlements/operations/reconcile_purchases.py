@@ -8,7 +8,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, assert_never
 
 from entitlements.core.audit import Cause
 from entitlements.core.events import parse_event
@@ -78,9 +78,8 @@ class PurchasesCheck:
         except StripeError as error:
             if isinstance(error, StripeUnavailable):
                 raise
-            self._runtime.report(
-                error
-            )  # the subscriptions' part of the report is still worth having
+            # Do not raise, because the caller should still get the report on the subscriptions.
+            self._runtime.report(error)
             report.problems.append({"chore": "purchases", **error.as_json()})
             return None
 
@@ -105,15 +104,19 @@ class PurchasesCheck:
 
     def _page(self, scan: Scan) -> tuple[list[Json], bool, Callable[[Json], None]]:
         stripe = self._runtime.stripe
-        if scan.through == "pending":
-            ids = store.pending_sessions(self._runtime.db, scan.after or "", PAGE_SIZE)
-            return [{"id": id} for id in ids], len(ids) == PAGE_SIZE, self._check_pending
-        if scan.through == "sessions":
-            page = fetching.completed_sessions(stripe, self._customer_id, scan.after).data
-            return page["data"], page["has_more"], self._check_session
-        asked = {"types": _EVENT_TYPES, "created": {"gte": scan.since}, "limit": PAGE_SIZE}
-        page = stripe.get("/v1/events", **asked, starting_after=scan.after).data
-        return page["data"], page["has_more"], self._check_event
+        match scan.through:
+            case "pending":
+                ids = store.pending_sessions(self._runtime.db, scan.after or "", PAGE_SIZE)
+                return [{"id": id} for id in ids], len(ids) == PAGE_SIZE, self._check_pending
+            case "sessions":
+                page = fetching.completed_sessions(stripe, self._customer_id, scan.after).data
+                return page["data"], page["has_more"], self._check_session
+            case "events":
+                asked = {"types": _EVENT_TYPES, "created": {"gte": scan.since}, "limit": PAGE_SIZE}
+                page = stripe.get("/v1/events", **asked, starting_after=scan.after).data
+                return page["data"], page["has_more"], self._check_event
+            case _:
+                assert_never(scan.through)
 
     def _check_session(self, session: Json) -> None:
         runtime, report = self._runtime, self._report

@@ -20,7 +20,7 @@ from entitlements.writer import Result
 MOST_PER_ANSWER = 1000
 
 
-class _Place(ClosedModel):
+class _Position(ClosedModel):
     created: Timestamp
     id: Token
 
@@ -40,18 +40,22 @@ def dismiss(runtime: StripeRuntime, event_id: str) -> dict[str, Any]:
 
 def replay(runtime: StripeRuntime, request: Replay, budget: Budget) -> dict[str, Any]:
     """Replay failed events in Stripe's order. Their signatures were checked when they came."""
-    place = from_cursor(_Place, request.cursor) if request.cursor else _Place(created=0, id="!")
+    position = (
+        from_cursor(_Position, request.cursor) if request.cursor else _Position(created=0, id="!")
+    )
     succeeded: list[dict[str, Any]] = []
     failed: list[dict[str, Any]] = []
-    while kept := failures.next_after(runtime.db, place.created, place.id, request.event_id):
+    while kept := failures.next_after(runtime.db, position.created, position.id, request.event_id):
         done = len(succeeded) + len(failed)
         if done and (budget.is_spent or done >= MOST_PER_ANSWER):
-            return {"succeeded": succeeded, "failed": failed, "cursor": to_cursor(place)}
-        place = _Place(created=kept["created"], id=kept["id"])
-        with noting_failure(runtime, failed, event_id=place.id):
+            return {"succeeded": succeeded, "failed": failed, "cursor": to_cursor(position)}
+        position = _Position(created=kept["created"], id=kept["id"])
+        with noting_failure(runtime, failed, event_id=position.id):
             result = _handle(runtime, kept["body"].decode())
-            failures.forget(runtime.db, place.id)  # even if it is now ignored, and so not claimed
-            succeeded.append({"event_id": place.id, **result._asdict()})
+            failures.forget(
+                runtime.db, position.id
+            )  # even if it is now ignored, and so not claimed
+            succeeded.append({"event_id": position.id, **result._asdict()})
     if request.event_id and not (succeeded or failed):
         raise InvalidRequest(f"event_id: there is no failed event {request.event_id!r}")
     return {"succeeded": succeeded, "failed": failed, "cursor": None}

@@ -10,7 +10,7 @@ from entitlements.operations.passing_time import announce_ends
 from entitlements.operations.problems import Problem, noting_failure, take_turns
 from entitlements.operations.publish import publish
 from entitlements.operations.reconcile_purchases import finish_moves
-from entitlements.registration import refresh, settle_link
+from entitlements.registration import apply_link, refresh
 from entitlements.runtime import Runtime
 from entitlements.storage import (
     failures,
@@ -31,15 +31,15 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
     """A chore that fails is reported, and the others still run."""
     db, budget = runtime.db, budget.at_most(SWEEP_SECONDS)
     problems: list[Problem] = []
-    published, links_settled, ended, pruned = 0, 0, 0, {}
+    published, links_applied, ended, pruned = 0, 0, 0, {}
     ties: dict[str, Any] = {"confirmed": [], "problems": []}
 
     # Chores that need no call to Stripe come first, each with a fifth of the time at most.
     share = SWEEP_SECONDS / 5
     with noting_failure(runtime, problems, chore="links"):
         links = organizations.pending_links(db)
-        links_settled = take_turns(
-            runtime, links, partial(settle_link, runtime), budget.at_most(share), problems
+        links_applied = take_turns(
+            runtime, links, partial(apply_link, runtime), budget.at_most(share), problems
         )
         finish_moves(runtime, "sweep", budget.at_most(share), problems)
     with noting_failure(runtime, problems, chore="refresh"):
@@ -76,7 +76,7 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
         "problems": ties["problems"] + problems,
         "unconfirmed": unconfirmed,
         "postponed": subscriptions.postponed(db),
-        "links_settled": links_settled,
+        "links_settled": links_applied,
         "ended": ended,
         "published": published,
         "pruned": pruned,

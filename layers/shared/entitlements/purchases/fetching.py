@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 from entitlements.core.model import validated
 from entitlements.errors import StripeError
-from entitlements.purchases.rules import Line, Sale
+from entitlements.purchases.rules import LineItem, Sale
 from entitlements.stripe_access.api import Response, StripeApi
 
 Json = dict[str, Any]
@@ -45,9 +45,9 @@ def session_of(stripe: StripeApi, payment_intent: str) -> str | None:
     return found[0]["id"] if found else None
 
 
-def fetch_lines(stripe: StripeApi, session_id: str) -> list[Line]:
+def fetch_lines(stripe: StripeApi, session_id: str) -> list[LineItem]:
     return [
-        validated(Line, each, StripeError, _MALFORMED)
+        validated(LineItem, each, StripeError, _MALFORMED)
         for each in _with_a_price(_lines(stripe, session_id))
     ]
 

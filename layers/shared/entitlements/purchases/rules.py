@@ -40,7 +40,7 @@ class Payment(Model):
     latest_charge: Charge | None = None
 
 
-class Line(Model):
+class LineItem(Model):
     price: Price
     quantity: _Count | None = None
     recurring: Any = Field(None, validation_alias=AliasPath("price", "recurring"))
@@ -54,7 +54,7 @@ class Sale(CustomersObject):
     payment_status: str
     currency: Label | None = None
     amount_total: _Count | None = None
-    lines: list[Line]
+    lines: list[LineItem]
     payment_intent: Payment | None = None  # an order that cost nothing has none
     disputes: Sequence[str] = ()  # their statuses
 
@@ -173,7 +173,7 @@ def unknown_prices(
     return [price for price in prices if sale.status == "paid" and not _entry_of(price, catalog)]
 
 
-def one_time_prices(lines: Sequence[Line], catalog: Catalog) -> list[Price]:
+def one_time_prices(lines: Sequence[LineItem], catalog: Catalog) -> list[Price]:
     """The prices of these lines that are under [one_time]."""
     entries = [(each.price, _entry_of(each.price, catalog)) for each in lines if not each.recurring]
     return [price for price, entry in entries if entry and entry.section == "one_time"]

@@ -10,7 +10,7 @@ from entitlements.core.audit import AuditEntry
 from entitlements.core.changes import Change, RowChange
 from entitlements.core.shapes import Subscription
 from entitlements.errors import EntitlementNotFound
-from entitlements.storage.connection import Frequent
+from entitlements.storage.connection import Frequent, Row
 from entitlements.storage.database import Database
 from entitlements.storage.queries import queries_beside
 
@@ -108,6 +108,11 @@ def save_row(db: Database, account: Account, change: RowChange) -> int | None:
 
 def append_audit(db: Database, organization_id: str, audit: AuditEntry) -> int:
     return int(db.value(SQL["append_audit"], organization_id=organization_id, audit=_json(audit)))
+
+
+def audit_tail(db: Database, organization_id: str, limit: int) -> list[Row]:
+    """Return the latest audit rows, newest first."""
+    return db.rows(SQL["audit_tail"], id=organization_id, limit=limit)
 
 
 def before_fetch(

@@ -58,3 +58,10 @@ SELECT EXISTS (SELECT FROM {schema}.processed_events WHERE id = %(event_id)s) AS
            (SELECT customer_id FROM {schema}.subscriptions WHERE id = %(subscription_id)s)
        )) AS organization_id,
        (SELECT revision FROM {schema}.subscriptions WHERE id = %(subscription_id)s) AS revision
+
+-- name: audit_tail
+-- With `=`, the planner may walk the whole log backwards if a few organizations fill most of it.
+SELECT id, action, actor_user_id, subject_type, subject_id, event_id, payload,
+       {schema}.iso_microseconds(created_at) AS created_at
+FROM {schema}.audit_logs WHERE organization_id BETWEEN %(id)s AND %(id)s
+ORDER BY organization_id DESC, id DESC LIMIT %(limit)s

@@ -16,12 +16,12 @@ from entitlements.errors import (
     EntitlementsError,
 )
 from entitlements.storage.connection import Connection, NoAnswer, Row
-from entitlements.storage.shares import Share, ShareFull, take_place
+from entitlements.storage.shares import Share, ShareFull, take_slot
 
 # Past the server's own limits, so this fires only when it or the way to it has gone silent.
 ANSWER_SECONDS = 6.0
 # A copy that finds its share full tries again. Most calls hold a place for milliseconds.
-WAIT_FOR_A_PLACE_SECONDS = 1.5
+WAIT_FOR_A_SLOT_SECONDS = 1.5
 FIRST_PAUSE_SECONDS = 0.1  # it doubles, because each try costs the server a login
 
 _MISSING = (
@@ -187,12 +187,12 @@ class Database:
         return self._connection
 
     def _connect_within_share(self) -> Connection:
-        deadline, pause = time.monotonic() + WAIT_FOR_A_PLACE_SECONDS, FIRST_PAUSE_SECONDS
+        deadline, pause = time.monotonic() + WAIT_FOR_A_SLOT_SECONDS, FIRST_PAUSE_SECONDS
         while True:
             try:
                 with ExitStack() as on_failure:
                     connection = on_failure.enter_context(closing(self._connect()))
-                    is_early = take_place(connection, self._share)
+                    is_early = take_slot(connection, self._share)
                     self._may_keep = is_early and not connection.began_read_only()
                     on_failure.pop_all()
                     return connection
@@ -201,7 +201,7 @@ class Database:
                     message = "This function has all its connections in use. Try again."
                     raise DatabaseUnavailable(message) from error.__cause__
             time.sleep(min(random.uniform(pause / 4, pause), max(deadline - time.monotonic(), 0)))
-            pause = min(2 * pause, WAIT_FOR_A_PLACE_SECONDS / 3)
+            pause = min(2 * pause, WAIT_FOR_A_SLOT_SECONDS / 3)
 
     def _connect(self) -> Connection:
         options: Row = {

@@ -11,11 +11,9 @@ from entitlements.storage.queries import queries_beside
 SQL = queries_beside(__file__)
 
 
-def save(db: Database, id: str, end: NextEnd, settled_at: float, audit_id: int | None) -> None:
+def save(db: Database, id: str, end: NextEnd, audited_until: float, audit_id: int | None) -> None:
     rules = None if end.rules is None else json.dumps(end.rules)
-    db.rows(
-        SQL["save"], id=id, due_at=end.at, settled_at=settled_at, audit_id=audit_id, rules=rules
-    )
+    db.rows(SQL["save"], id=id, due_at=end.at, until=audited_until, audit_id=audit_id, rules=rules)
 
 
 def delete(db: Database, organization_id: str) -> None:

@@ -1,7 +1,7 @@
 -- name: save
 INSERT INTO {schema}.next_ends (organization_id, due_at, settled_at, audit_id, rules)
 VALUES (
-    %(id)s, pg_catalog.to_timestamp(%(due_at)s), pg_catalog.to_timestamp(%(settled_at)s),
+    %(id)s, pg_catalog.to_timestamp(%(due_at)s), pg_catalog.to_timestamp(%(until)s),
     %(audit_id)s, %(rules)s
 )
 ON CONFLICT (organization_id) DO UPDATE SET

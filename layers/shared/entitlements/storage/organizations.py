@@ -74,7 +74,7 @@ def register_simple(db: Database, wanted: dict[str, str | None]) -> list[str]:
         db.rows(SQL["lock_customers"], customer_ids=ids["customer_ids"])
         db.rows(SQL["create_many"], **ids)
         db.rows(SQL["link_many"], **ids)
-        return [row["id"] for row in db.rows(SQL["settle_many"], **ids)]
+        return [row["id"] for row in db.rows(SQL["links_to_follow"], **ids)]
 
 
 def page(

@@ -67,7 +67,7 @@ FROM wanted JOIN unlinked USING (id)
 WHERE o.id = wanted.id
   AND NOT EXISTS (SELECT FROM {schema}.organizations WHERE stripe_customer_id = customer_id)
 
--- name: settle_many
+-- name: links_to_follow
 -- A new organization's row is right as it is, unless its customer has subscriptions or purchases.
 -- Subqueries look up one row each. A join would depend on statistics that are out of date.
 WITH linked AS MATERIALIZED (
@@ -87,7 +87,7 @@ WITH linked AS MATERIALIZED (
         WHERE id = wanted.id AND stripe_customer_id = wanted.customer_id
         FOR NO KEY UPDATE SKIP LOCKED
     ) AS o
-), settled AS (
+), done AS (
     DELETE FROM {schema}.pending_links
     WHERE organization_id = ANY (ARRAY(SELECT id FROM linked WHERE NOT must_follow))
 )

@@ -98,15 +98,15 @@ def _set_up(db: Database, name: str, purpose: str, password: str, connections: i
         connections=sql.Literal(connections or -1),
         idle=sql.Literal(shares.IDLE_TIME if connections else "0"),
     )
-    _check_way_in(db, name)
+    _check_access(db, name)
 
 
-def _check_way_in(db: Database, name: str) -> None:
+def _check_access(db: Database, name: str) -> None:
     """Postgres only warns about a GRANT that we may not give, so look at the result."""
-    (rights,) = db.rows(SQL["way_in"], name=name, schema=db.schema)
+    (rights,) = db.rows(SQL["may_enter"], name=name, schema=db.schema)
     if not rights["may_connect"]:
         _run(db, "allow_connect", role=sql.Identifier(name), database=_database(db))
-        (rights,) = db.rows(SQL["way_in"], name=name, schema=db.schema)
+        (rights,) = db.rows(SQL["may_enter"], name=name, schema=db.schema)
     if not rights["may_connect"]:
         raise ConfigurationError(
             "Our roles may not connect to the database. Grant the owner's login CONNECT on it "

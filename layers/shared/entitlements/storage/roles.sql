@@ -45,7 +45,7 @@ GRANT USAGE ON SCHEMA {schema} TO {role};
 -- name: revoke
 REVOKE ALL ON {object} FROM {role}
 
--- name: way_in
+-- name: may_enter
 SELECT has_database_privilege(%(name)s, current_database(), 'CONNECT') AS may_connect,
        has_schema_privilege(%(name)s, %(schema)s, 'USAGE') AS may_use_schema
 

@@ -57,7 +57,7 @@ class Share(NamedTuple):
     connections: int
 
 
-def take_place(connection: Connection, share: Share | None) -> bool:
+def take_slot(connection: Connection, share: Share | None) -> bool:
     """Count a new connection, and return whether it may be kept. Raises if it is one too many.
 
     Without `share`, the limit is that of the login's role, which Postgres enforces itself. Behind

@@ -173,7 +173,7 @@ class StripeApi:
         except stripe.StripeError as error:  # its words can quote part of the key
             failure = _translated(error, "read" if method == "get" else "write", _redacted(path))
             failure.status = error.http_status
-            failure.is_a_refusal = _is_the_customers(error)
+            failure.is_a_refusal = _is_a_customer_error(error)
             raise failure from None
 
     def _request(self, key: str, method: str, path: str, params: Mapping[str, Any]) -> Response:
@@ -258,7 +258,7 @@ def _redacted(text: str) -> str:
     return _PRIVATE.sub("...", text)
 
 
-def _is_the_customers(error: stripe.StripeError) -> bool:
+def _is_a_customer_error(error: stripe.StripeError) -> bool:
     """Whether Stripe refused what a customer typed or chose, which is no fault of ours."""
     code, parameter = error.code or "", getattr(error, "param", None) or ""
     return (

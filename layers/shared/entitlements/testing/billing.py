@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from entitlements.billing import messages
-from entitlements.billing.changes.rules import Subscriber
+from entitlements.billing.changes.rules import Subscriber, portal_change
 from entitlements.billing.options import session_options
 from entitlements.billing.orders import (
     Wanted,
@@ -17,7 +17,6 @@ from entitlements.billing.orders import (
     on_hold,
     one_time_item,
 )
-from entitlements.billing.portal_rules import portal_change
 from entitlements.billing.price_list import in_currency, price_list
 from entitlements.billing.reasons import Reason
 from entitlements.billing.running import Item, Running

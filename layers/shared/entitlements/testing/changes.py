@@ -24,7 +24,7 @@ class _Quote:
     id: str
     expires_at: int
     fingerprint: str
-    offer: rules.Offer
+    effect: rules.Effect
     total: int  # negative for a credit
     may_charge: bool
     has_applied: bool = False
@@ -51,7 +51,7 @@ class FakeChanges:
                 at = iso(running.period_end)
                 fields["scheduled_change"] = {"at": at, "items": self._billed(found, later)}
             if quote := self._pending(found, now):
-                fields["pending_items"] = self._billed(found, quote.offer.wanted.items)
+                fields["pending_items"] = self._billed(found, quote.effect.wanted.items)
             if quote or found.paid.payment_failed:
                 total = quote.total if quote else self._cost(found, running.items)
                 fields |= {
@@ -63,31 +63,31 @@ class FakeChanges:
 
     def preview(self, found: Organization, order: Preview, now: int) -> dict[str, Any]:
         named_in(order, self._catalog)
-        subscriber, prices_of = (
-            subscriber_of(found, now),
-            self._prices.in_currencies(found.currency),
-        )
+        subscriber = subscriber_of(found, now)
+        prices_of = self._prices.in_currencies(found.currency)
         running = rules.changeable(subscriber, may_charge=False)
-        offer = rules.offer_for(order, running, facts_of(found, now), prices_of, self._catalog, now)
-        rules.check_offer(subscriber, offer)
+        effect = rules.effect_of(
+            order, running, facts_of(found, now), prices_of, self._catalog, now
+        )
+        rules.check_effect(subscriber, effect)
         quote = self._quotes[found.id] = _Quote(
             f"quote_fake{uuid.uuid4().hex}",
             now + rules.QUOTE_SECONDS,
             running.fingerprint,
-            offer,
-            0 if offer.waits else self._total(found, running, offer.wanted),
-            rules.may_charge(running, offer),
+            effect,
+            0 if effect.waits else self._total(found, running, effect.wanted),
+            rules.may_charge(running, effect),
         )
         pending = "pending_payment" if self._pending(found, now) else None
         return {
             "quote": quote.id,
             "amount_due": max(quote.total - found.balance, 0),
-            "currency": offer.wanted.currency,
+            "currency": effect.wanted.currency,
             "expires_at": iso(quote.expires_at),
-            "features": offer.answer["features"],
-            "limits": offer.answer["limits"],
-            "effective_at": iso(running.period_end) if offer.waits else None,
-            "items": self._billed(found, offer.wanted.items),
+            "features": effect.answer["features"],
+            "limits": effect.answer["limits"],
+            "effective_at": iso(running.period_end) if effect.waits else None,
+            "items": self._billed(found, effect.wanted.items),
             "to_balance": max(-quote.total, 0),
             "replaces": "scheduled_change" if found.waiting else pending,
         }
@@ -143,16 +143,16 @@ class FakeChanges:
         if quote is None or quote.id != quote_id or now >= quote.expires_at:
             raise refused("stale_quote")
         running = rules.changeable(subscriber_of(found, now), may_charge=quote.may_charge)
-        rules.check_use(quote.offer.limits_to_check, facts_of(found, now), self._catalog, now)
+        rules.check_use(quote.effect.limits_to_check, facts_of(found, now), self._catalog, now)
         if running.fingerprint != quote.fingerprint:
             raise refused("stale_quote")
         self._sent[found.id, quote_id] = quote
         self._unpaid.pop(found.id, None)
         found.waiting = None
         if quote.total < 0:  # a credit starts when the change is made
-            quote.total = min(self._total(found, running, quote.offer.wanted), 0)
-        if quote.offer.waits:
-            found.waiting = Waiting(quote_id, quote.offer.wanted)
+            quote.total = min(self._total(found, running, quote.effect.wanted), 0)
+        if quote.effect.waits:
+            found.waiting = Waiting(quote_id, quote.effect.wanted)
         elif quote.total > found.balance and found.payment_method == "declined_card":
             self._unpaid[found.id] = quote
         else:
@@ -161,10 +161,10 @@ class FakeChanges:
 
     def _apply(self, found: Organization, quote: _Quote, now: int) -> None:
         self._unpaid.pop(found.id, None)
-        if rules.starts_a_period(running_of(found, now), quote.offer.wanted):
+        if rules.starts_a_period(running_of(found, now), quote.effect.wanted):
             found.anchor = Anchor(now)
         found.balance, found.waiting = max(found.balance - quote.total, 0), None
-        found.take_items(quote.offer.wanted, now)
+        found.take_items(quote.effect.wanted, now)
         quote.has_applied = True
 
     def _pending(self, found: Organization, now: int) -> _Quote | None:

@@ -43,11 +43,17 @@ class FakeService:
         if self._is_down():
             raise ServiceUnavailable("The fake client's outage switch is on.")
         with self._lock.get():
-            if function == "usage":
-                return usage.perform(MemoryLedger(self._find), self.catalog, request, self._clock())
-            if function == "register":
-                return self._answer(self._register(request))
-            return self._read(request) if function == "read" else self._bill(request)
+            match function:
+                case "read":
+                    return self._read(request)
+                case "register":
+                    return self._answer(self._register(request))
+                case "billing":
+                    return self._bill(request)
+                case "usage":
+                    ledger = MemoryLedger(self._find)
+                    return usage.perform(ledger, self.catalog, request, self._clock())
+        raise ServiceUnavailable(f"The service has no function {function!r}.")
 
     def subscribe(
         self,

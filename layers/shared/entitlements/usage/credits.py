@@ -59,8 +59,8 @@ def listing(runtime: Runtime, organization_id: str, id: str | None = None) -> li
 
 
 def _find(runtime: Runtime, organization_id: str, id: str) -> Row:
-    for found in listing(runtime, organization_id, id):
-        return found
+    if found := listing(runtime, organization_id, id):
+        return found[0]
     raise InvalidRequest(f"id: {organization_id!r} has no credit {id!r}. `explain` lists its own.")
 
 

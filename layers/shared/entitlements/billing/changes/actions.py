@@ -6,13 +6,14 @@ from typing import assert_never
 
 from entitlements.billing import store as buckets
 from entitlements.billing.changes import messages, rules, steps, store
-from entitlements.billing.changes.fetching import running_for, take_steps
+from entitlements.billing.changes.fetching import take_steps
 from entitlements.billing.changes.quotes import change, preview
 from entitlements.billing.changes.summary import summary
-from entitlements.billing.key_check import FOR_CHANGES, failed_trials
+from entitlements.billing.key_check import FOR_CHANGES, denied_permissions
 from entitlements.billing.reasons import refused
 from entitlements.billing.runtime import BillingRuntime, Json
 from entitlements.billing.sessions import expire_all
+from entitlements.billing.subscriptions import fetch_all_running
 from entitlements.billing.sync import apply_stripes_state
 from entitlements.errors import ChangeRefused, StripeError, StripeRefusedKey
 from entitlements.reads import reader_for
@@ -23,14 +24,14 @@ def perform(runtime: BillingRuntime, request: messages.ChangeRequest) -> Json:
     try:
         return _perform(runtime, request)
     except StripeRefusedKey as error:
-        if error.status == 403 and (missing := failed_trials(runtime.stripe, FOR_CHANGES)):
+        if error.status == 403 and (missing := denied_permissions(runtime.stripe, FOR_CHANGES)):
             error.args = (f"{error} For this call, let the billing key {', '.join(missing)}.",)
         raise
 
 
 def _perform(runtime: BillingRuntime, request: messages.ChangeRequest) -> Json:
     if isinstance(request, messages.CheckPermissions):
-        return {"missing": failed_trials(runtime.stripe, FOR_CHANGES)}
+        return {"missing": denied_permissions(runtime.stripe, FOR_CHANGES)}
     organization_id = request.organization_id
     customer_id = organizations.linked_customer(runtime.db, organization_id)
 
@@ -68,7 +69,7 @@ def _cancel(runtime: BillingRuntime, request: messages.Cancel, customer_id: str 
         raise refused("busy")
     if request.now:  # an open Checkout page could still be paid
         expire_all(runtime, customer_id)
-    for each in running_for(runtime, customer_id):
+    for each in fetch_all_running(runtime, customer_id):
         if steps.ends_at_once(each.status, now=request.now):
             with suppress(ChangeRefused):  # a payment that is processing must not keep it running
                 take_steps(runtime, each, steps.voiding_step)
@@ -78,7 +79,7 @@ def _cancel(runtime: BillingRuntime, request: messages.Cancel, customer_id: str 
 def _resume(runtime: BillingRuntime, organization_id: str) -> None:
     """Resume only the plan's subscription, as an add-on's may have been cancelled on purpose."""
     answer = reader_for(runtime).get_entitlement(organization_id)
-    running = running_for(runtime, answer["stripe_customer_id"])
+    running = fetch_all_running(runtime, answer["stripe_customer_id"])
     with_a_plan = [each for each in running if each.may_give_a_plan]
     subscriber = rules.Subscriber(with_a_plan, on_hold=answer["on_hold"])
     take_steps(runtime, rules.resumable(subscriber), steps.resuming_step)

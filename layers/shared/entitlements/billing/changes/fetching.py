@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from entitlements.billing.changes.invoices import debts_of
 from entitlements.billing.changes.rules import Subscriber
-from entitlements.billing.changes.steps import SCHEDULES, Step
+from entitlements.billing.changes.steps import Step
 from entitlements.billing.reasons import refused
 from entitlements.billing.running import Running
 from entitlements.billing.runtime import BillingRuntime, Json
-from entitlements.billing.subscriptions import running_from
+from entitlements.billing.subscriptions import fetch_all_running, fetch_running
 from entitlements.errors import (
     EntitlementNotFound,
     StripeError,
@@ -19,7 +19,7 @@ from entitlements.errors import (
 )
 from entitlements.reads import inputs_of, reader_for
 from entitlements.storage import answers
-from entitlements.stripe_access.api import PAGE_SIZE, as_subscription
+from entitlements.stripe_access.api import PAGE_SIZE
 from entitlements.usage.standing import Facts
 from entitlements.usage.store import PostgresLedger
 
@@ -34,7 +34,7 @@ class Customer(NamedTuple):
 
 def fetch_customer(runtime: BillingRuntime, organization_id: str) -> Customer:
     answer = reader_for(runtime).get_entitlement(organization_id)
-    running = running_for(runtime, answer["stripe_customer_id"])
+    running = fetch_all_running(runtime, answer["stripe_customer_id"])
     running.sort(key=lambda each: not each.may_give_a_plan)
     debts = {each.id: fetch_debts(runtime, each) for each in running}
     with_a_plan = [each for each in running if each.may_give_a_plan]
@@ -43,32 +43,6 @@ def fetch_customer(runtime: BillingRuntime, organization_id: str) -> Customer:
         method = _payment_method(runtime, running[0])
         subscriber = subscriber._replace(payment_method=method, owes=bool(debts[running[0].id]))
     return Customer(subscriber, running, debts)
-
-
-def running_for(runtime: BillingRuntime, customer_id: str | None) -> list[Running]:
-    """The customer's subscriptions that have not ended, newest first, except other products'."""
-    listed = runtime.stripe.every("/v1/subscriptions", customer=customer_id) if customer_id else ()
-    found = (running_from(runtime, each) for each in listed if not as_subscription(each).has_ended)
-    return [in_full(runtime, each) for each in found if not each.is_ignored]
-
-
-def fetch_running(runtime: BillingRuntime, subscription_id: str) -> Running | None:
-    """Fetch the subscription, or return None if it has ended."""
-    document = runtime.stripe.retrieve("subscriptions", subscription_id).data
-    if as_subscription(document).has_ended:
-        return None
-    return in_full(runtime, running_from(runtime, document))
-
-
-def in_full(runtime: BillingRuntime, running: Running) -> Running:
-    """Add its schedule, and the time of its test clock."""
-    if id := running.schedule_id:
-        schedule = runtime.stripe.get(f"{SCHEDULES}/{id}", expand=["phases.items.price"]).data
-        running = running._replace(schedule=schedule)
-    if id := running.document.get("test_clock"):
-        clock = runtime.stripe.retrieve("test_helpers/test_clocks", id).data
-        running = running._replace(now=clock["frozen_time"])
-    return running
 
 
 def fetch_debts(runtime: BillingRuntime, running: Running) -> list[Json]:

@@ -18,6 +18,7 @@ from entitlements.billing.prices import live_prices
 from entitlements.billing.reasons import refused
 from entitlements.billing.running import Running, quote_of
 from entitlements.billing.runtime import BillingRuntime, Json
+from entitlements.billing.subscriptions import fetch_running
 from entitlements.billing.sync import PAUSES_FOR_A_REFILL, may_ask_stripe, too_often
 from entitlements.core.resolution import iso
 from entitlements.errors import ChangeRefused, StripeError, StripeUnavailable
@@ -34,44 +35,42 @@ def preview(runtime: BillingRuntime, order: Preview, customer_id: str | None) ->
     running = rules.changeable(customer.subscriber, may_charge=False)
     if reason := clash(order, customer.running, catalog):
         raise refused(reason)
-    facts, prices_of = (
-        fetching.facts_of(runtime, organization_id),
-        live_prices(runtime.stripe, catalog),
-    )
-    offer = rules.offer_for(order, running, facts, prices_of, catalog, runtime.clock())
-    rules.check_offer(customer.subscriber, offer)
+    facts = fetching.facts_of(runtime, organization_id)
+    prices_of = live_prices(runtime.stripe, catalog)
+    effect = rules.effect_of(order, running, facts, prices_of, catalog, runtime.clock())
+    rules.check_effect(customer.subscriber, effect)
 
-    if offer.waits:
-        update, cost = steps.phase_for(running, offer.wanted), invoices.Cost()
+    if effect.waits:
+        update, cost = steps.phase_for(running, effect.wanted), invoices.Cost()
         fetching.check_prices(runtime, running, update)
     else:
-        update, cost = _update_with_its_cost(runtime, running, offer.wanted)
+        update, cost = _update_with_its_cost(runtime, running, effect.wanted)
     quote = StoredQuote(
         id=f"quote_{secrets.token_hex(16)}",
         expires_at=int(runtime.clock()) + rules.QUOTE_SECONDS,
         amount_due=invoices.most_due(cost, update, running),
         customer_id=running.document["customer"],
         subscription_id=running.id,
-        fingerprint=_fingerprint(running, waits=offer.waits),
+        fingerprint=_fingerprint(running, waits=effect.waits),
         latest_invoice=running.latest_invoice,
         update=update,
-        quantities=rules.quantities(offer.wanted.items),
-        limits_to_check=offer.limits_to_check,
-        waits=offer.waits,
-        sold=_as_sold(runtime, {str(each.entry) for each in offer.wanted.items}),
+        quantities=rules.quantities_by_price(effect.wanted.items),
+        limits_to_check=effect.limits_to_check,
+        waits=effect.waits,
+        sold=_catalog_terms(runtime, {str(each.entry) for each in effect.wanted.items}),
     )
-    items = billed_items(runtime, running, offer.wanted.items, prices_of)
+    items = billed_items(runtime, running, effect.wanted.items, prices_of)
     if not store.save_quote(runtime, organization_id, quote):
         raise refused("busy")
     pending = "pending_payment" if running.has_pending_update else None
     return {
         "quote": quote.id,
         "amount_due": quote.amount_due,
-        "currency": offer.wanted.currency,
+        "currency": effect.wanted.currency,
         "expires_at": iso(quote.expires_at),
-        "features": offer.answer["features"],
-        "limits": offer.answer["limits"],
-        "effective_at": iso(running.period_end) if offer.waits else None,
+        "features": effect.answer["features"],
+        "limits": effect.answer["limits"],
+        "effective_at": iso(running.period_end) if effect.waits else None,
         "items": items,
         "to_balance": max(-cost.total, 0),
         "replaces": "scheduled_change" if running.waiting_quote else pending,
@@ -161,7 +160,7 @@ def _has_been_scheduled(runtime: BillingRuntime, quote: StoredQuote) -> bool:
 
 def _checked(runtime: BillingRuntime, organization_id: str, quote: StoredQuote) -> Running:
     """Return the subscription if the quote still holds. Nothing has been discarded until then."""
-    if runtime.clock() >= quote.expires_at or _as_sold(runtime, quote.sold) != quote.sold:
+    if runtime.clock() >= quote.expires_at or _catalog_terms(runtime, quote.sold) != quote.sold:
         raise refused("stale_quote")
     subscriber = fetching.fetch_customer(runtime, organization_id).subscriber
     running = rules.changeable(subscriber, may_charge="payment_behavior" in quote.update)
@@ -194,7 +193,7 @@ def _schedule(
         is_current = store.may_send(runtime, organization_id, quote.id)
         if not is_current or _has_been_scheduled(runtime, quote):
             return None
-        if each.has_anothers_schedule:
+        if each.has_a_foreign_schedule:
             raise refused("scheduled")
         return steps.scheduling_step(_as_quoted(each, quote), quote.id, quote.update, ends)
 
@@ -203,10 +202,10 @@ def _schedule(
 
 def _outcome(runtime: BillingRuntime, organization_id: str, quote: StoredQuote) -> Json | None:
     """Return what came of the change, or None if Stripe shows no sign of it."""
-    running = fetching.fetch_running(runtime, quote.subscription_id)
+    running = fetch_running(runtime, quote.subscription_id)
     if running and running.waiting_quote == quote.id:
         return {"outcome": "scheduled", "payment_url": None}
-    if running and rules.quantities(running.items) == quote.quantities:
+    if running and rules.quantities_by_price(running.items) == quote.quantities:
         return {"outcome": "changed", "payment_url": None}
     if "payment_behavior" not in quote.update:
         return None
@@ -258,7 +257,7 @@ def _fingerprint(running: Running, *, waits: bool) -> str:
     return f"waits {running.fingerprint}" if waits else running.fingerprint
 
 
-def _as_sold(runtime: BillingRuntime, entries: Container[str]) -> dict[str, str]:
+def _catalog_terms(runtime: BillingRuntime, entries: Container[str]) -> dict[str, str]:
     """What today's catalog says about these plans and add-ons, except their wording."""
     return {
         str(entry): repr(plan._replace(title=None, description=None))

@@ -1,7 +1,7 @@
 """Which orders a subscriber may place, and when they apply. The fake follows these rules too."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from entitlements.billing.changes.messages import Preview
 from entitlements.billing.messages import Checkout
@@ -11,6 +11,7 @@ from entitlements.billing.reasons import Reason, refused
 from entitlements.billing.running import Item, Running
 from entitlements.core.catalog import Catalog
 from entitlements.core.resolution import Paid, plans_of, resolve
+from entitlements.errors import ChangeRefused
 from entitlements.usage.standing import Facts, Standing
 
 QUOTE_SECONDS = 15 * 60
@@ -35,7 +36,7 @@ class Subscriber(NamedTuple):
     owes: bool = False  # whether it has an unpaid invoice, other than a pending update's
 
 
-class Offer(NamedTuple):
+class Effect(NamedTuple):
     """What an order would do."""
 
     wanted: Wanted
@@ -44,14 +45,14 @@ class Offer(NamedTuple):
     limits_to_check: dict[str, int]  # what is used must not be above these
 
 
-def offer_for(
+def effect_of(
     order: Preview | Checkout,
     running: Running,
     facts: Facts,
     prices_of: PricesOf,
     catalog: Catalog,
     now: float,
-) -> Offer:
+) -> Effect:
     """Apply our own rules, which hold in the portal too. Raises ChangeRefused."""
     plan, _ = named_in(order, catalog)
     if plan and running.plan_item and plan != running.plan_item.entry:
@@ -80,21 +81,24 @@ def offer_for(
         and (credits_time or name not in catalog.quotas)
     }
     check_use(lowered, facts, catalog, now)
-    return Offer(wanted, waits, after, lowered)
+    return Effect(wanted, waits, after, lowered)
 
 
 def is_a_downgrade(running: Running, wanted: Wanted, catalog: Catalog) -> bool:
     """Only a downgrade can wait, because Stripe lands it whether or not the renewal is paid."""
 
-    def given_by(items: Sequence[Item]) -> tuple[int, dict[str, int]]:
+    def answer_with(items: Sequence[Item]) -> dict[str, Any]:
         paid = Paid([as_purchase(running.id, items)], running.id, is_active=True)
-        answer = resolve(paid, [], catalog, running.now)
-        amounts = {f"addon {name}": units for name, units in answer["addons"].items()}
-        amounts |= {f"limit {name}": value for name, value in answer["limits"].items()}
-        return catalog.rank(answer["effective_plan"]), amounts
+        return resolve(paid, [], catalog, running.now)
 
-    (old_rank, old), (new_rank, new) = given_by(running.items), given_by(wanted.items)
-    if new_rank > old_rank or any(amount > old.get(name, 0) for name, amount in new.items()):
+    old, new = answer_with(running.items), answer_with(wanted.items)
+    old_rank, new_rank = catalog.rank(old["effective_plan"]), catalog.rank(new["effective_plan"])
+    gives_more = any(
+        amount > old[field].get(name, 0)
+        for field in ("addons", "limits")
+        for name, amount in new[field].items()
+    )
+    if new_rank > old_rank or gives_more:
         return False
     kept = {each.id: each.quantity or 0 for each in wanted.items}
     has_fewer = any(kept.get(each.id, 0) < (each.quantity or 0) for each in running.items)
@@ -125,7 +129,7 @@ def obstacle(subscriber: Subscriber) -> Reason | None:
     has_a_trial_offer = any(each.get("current_trial") for each in running.stripes_items.values())
     return _first(
         (running.document.get("collection_method") == "send_invoice", "invoiced"),
-        (running.has_anothers_schedule, "scheduled"),
+        (running.has_a_foreign_schedule, "scheduled"),
         (any(each.quantity is None for each in running.items), "metered"),
         (running.plan_item is None or has_a_trial_offer, "custom_items"),
         (running.document.get("pause_collection"), "paused"),
@@ -157,14 +161,14 @@ def changeable(subscriber: Subscriber, *, may_charge: bool) -> Running:
     return subscriber.with_a_plan[0]
 
 
-def check_offer(subscriber: Subscriber, offer: Offer) -> None:
+def check_effect(subscriber: Subscriber, effect: Effect) -> None:
     """Refuse what Stripe's API does not do, or what we could not confirm that it does."""
-    (running,), wanted = subscriber.with_a_plan, offer.wanted
-    changeable(subscriber, may_charge=may_charge(running, offer))
+    (running,), wanted = subscriber.with_a_plan, effect.wanted
+    changeable(subscriber, may_charge=may_charge(running, effect))
     changed = [each for each in wanted.items if each not in running.items]
     items = running.stripes_items
     archived = {each["price"]["id"] for each in items.values() if not each["price"]["active"]}
-    if not offer.waits:
+    if not effect.waits:
         if any(each.price_id in archived for each in changed):
             raise refused("archived_price")
         if changed and removed(running, wanted):
@@ -184,8 +188,31 @@ def check_offer(subscriber: Subscriber, offer: Offer) -> None:
             raise refused("custom_items", f"A change that waits cannot keep {what}.")
 
 
-def may_charge(running: Running, offer: Offer) -> bool:
-    return not (offer.waits or removed(running, offer.wanted))
+def portal_change(
+    order: Checkout,
+    subscriber: Subscriber,
+    facts: Facts,
+    prices_of: PricesOf,
+    catalog: Catalog,
+    now: float,
+) -> Wanted | Reason:
+    """The portal confirms only a change to a subscription's one item, and applies it at once."""
+    if reason := obstacle(subscriber):
+        return reason
+    (running,) = subscriber.with_a_plan
+    if running.schedule_id:
+        return "scheduled"
+    try:
+        effect = effect_of(order, running, facts, prices_of, catalog, now)
+    except ChangeRefused as refusal:
+        return cast("Reason", refusal.reason)
+    if len(running.items) > 1 or len(effect.wanted.items) > 1:
+        return "several_items"
+    return "not_in_portal" if effect.waits else effect.wanted
+
+
+def may_charge(running: Running, effect: Effect) -> bool:
+    return not (effect.waits or removed(running, effect.wanted))
 
 
 def removed(running: Running, wanted: Wanted) -> list[Item]:
@@ -199,7 +226,7 @@ def starts_a_period(running: Running, wanted: Wanted) -> bool:
     return main is not None and main.interval != wanted.interval and not running.is_trialing
 
 
-def quantities(items: Sequence[Item]) -> dict[str, int | None]:
+def quantities_by_price(items: Sequence[Item]) -> dict[str, int | None]:
     return {each.price_id: each.quantity for each in items}
 
 
@@ -218,7 +245,7 @@ def resumable(subscriber: Subscriber) -> Running:
     if reason in ("on_hold", "no_subscription", "several_subscriptions"):
         raise refused(reason)
     running = subscriber.with_a_plan[0]
-    if running.cancel_at and running.has_anothers_schedule:
+    if running.cancel_at and running.has_a_foreign_schedule:
         raise refused("scheduled")
     return running
 

@@ -83,9 +83,9 @@ def voiding_step(running: Running) -> Step | None:
     return Step("post", path, if_refused="payment_pending") if running.has_pending_update else None
 
 
-def tidying_step(running: Running) -> Step | None:
+def releasing_step(running: Running) -> Step | None:
     """A schedule that has nothing left to do would block the portal."""
-    return _release(running) if running.has_a_spent_schedule else None
+    return _release(running) if running.has_a_finished_schedule else None
 
 
 def _release(running: Running) -> Step:

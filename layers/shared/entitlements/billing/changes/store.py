@@ -34,43 +34,43 @@ def save_quote(runtime: Runtime, organization_id: str, quote: StoredQuote) -> bo
     terms = quote._asdict()
     more = {quote.id: {name: terms.pop(name) for name in StoredQuote._field_defaults}}
     stored = {"terms": json.dumps(terms), "more_terms": json.dumps(more)}
-    return bool(_ask(runtime, "save_quote", organization_id, quote.id, **stored))
+    return bool(_query(runtime, "save_quote", organization_id, quote.id, **stored))
 
 
 def find_quote(runtime: Runtime, organization_id: str, id: str) -> StoredQuote | None:
     """Find the organization's present quote, or an earlier one that was sent to Stripe."""
-    terms = _ask(runtime, "find_quote", organization_id, id)
+    terms = _query(runtime, "find_quote", organization_id, id)
     return from_object(StoredQuote, terms) if terms else None
 
 
 def may_send(runtime: Runtime, organization_id: str, id: str) -> bool:
     """Whether the quote has been neither replaced nor withdrawn."""
-    return bool(_ask(runtime, "may_send", organization_id, id))
+    return bool(_query(runtime, "may_send", organization_id, id))
 
 
 def begin_sending(runtime: Runtime, organization_id: str, id: str) -> bool:
     """Protect the quote until `end_sending`. Returns False if it may no longer be sent."""
-    return bool(_ask(runtime, "begin_sending", organization_id, id, seconds=SENDING_SECONDS))
+    return bool(_query(runtime, "begin_sending", organization_id, id, seconds=SENDING_SECONDS))
 
 
 def end_sending(runtime: Runtime, organization_id: str, id: str) -> None:
-    _ask(runtime, "end_sending", organization_id, id)
+    _query(runtime, "end_sending", organization_id, id)
 
 
 def was_sent(runtime: Runtime, organization_id: str, id: str) -> bool:
-    return bool(_ask(runtime, "was_sent", organization_id, id))
+    return bool(_query(runtime, "was_sent", organization_id, id))
 
 
 def quote_being_sent(runtime: Runtime, organization_id: str) -> str | None:
     """The id of the quote that Stripe may be working on."""
-    id: str | None = _ask(runtime, "quote_being_sent", organization_id)
+    id: str | None = _query(runtime, "quote_being_sent", organization_id)
     return id
 
 
 def withdraw_quote(runtime: Runtime, organization_id: str) -> bool:
     """Let nobody send the quote again. Returns False while Stripe may be working on it."""
-    _ask(runtime, "withdraw_quote", organization_id)
-    _ask(runtime, "drop_quote", organization_id)
+    _query(runtime, "withdraw_quote", organization_id)
+    _query(runtime, "drop_quote", organization_id)
     return quote_being_sent(runtime, organization_id) is None
 
 
@@ -90,6 +90,6 @@ def forget_summary(runtime: Runtime, organization_id: str) -> None:
     runtime.db.rows(SQL["forget_summary"], organization_id=organization_id)
 
 
-def _ask(runtime: Runtime, query: str, organization_id: str, id: str = "", **more: Any) -> Any:
+def _query(runtime: Runtime, query: str, organization_id: str, id: str = "", **more: Any) -> Any:
     keys = {"organization_id": organization_id, "id": id, "now": runtime.clock()}
     return runtime.db.value(SQL[query], **keys, **more)

@@ -28,9 +28,8 @@ def summary(runtime: BillingRuntime, organization_id: str, customer_id: str | No
     customer = fetch_customer(runtime, organization_id)
     fields = _of_the_subscription(runtime, customer) if customer.running else {}
     if customer_id:
-        fields["balance"] = -runtime.stripe.retrieve("customers", customer_id).data.get(
-            "balance", 0
-        )
+        in_stripe = runtime.stripe.retrieve("customers", customer_id).data
+        fields["balance"] = -in_stripe.get("balance", 0)
     reason = obstacle_in_api(customer.subscriber, may_charge=True)
     found = Summary(**fields, reason=reason).model_dump(mode="json")
     if customer_id:
