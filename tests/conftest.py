@@ -75,7 +75,7 @@ def no_needless_waits():
 
 @pytest.fixture(scope="session")
 def postgres():
-    """Its `entitlements` database is migrated, and is the template of each test's own."""
+    """A Postgres whose migrated `entitlements` database is the template for each test's own."""
     # A time zone that is not UTC shows any time that depends on the session's.
     with embedded_postgres(settings=THROWAWAY | {"timezone": "Asia/Kolkata"}) as server:
         with logs_to(lambda line: None), local_stack({"DATABASE_URL": server.url()}) as stack:
@@ -154,7 +154,7 @@ def make_stack(database_url, logs):
 
 @pytest.fixture
 def stack(make_stack):
-    """With ORG registered and linked to CUSTOMER."""
+    """The local stack, with ORG registered and linked to CUSTOMER."""
     stack = make_stack()
     stack.register(ORG, stack.stripe.add_customer(CUSTOMER)["id"])
     return stack
@@ -180,7 +180,7 @@ def audit(sql):
 
 @pytest.fixture
 def snapshot(sql):
-    """Every row that a change could touch, to show that none did."""
+    """Returns every row that a change could touch, to show that none has changed."""
     tables = ("organizations", "plan_entitlements", "subscriptions", "audit_logs", "grants")
     tables += ("processed_events", "overrides")
     return lambda: {name: sql(f"SELECT t::text FROM {name} t ORDER BY 1") for name in tables}
@@ -206,7 +206,10 @@ def aws(moto_url, monkeypatch):
 
 @pytest.fixture
 def folder(tmp_path):
-    """For `entitlements dev`, which as root keeps its database elsewhere and links to it."""
+    """A folder for `entitlements dev`.
+
+    As root, that keeps its database elsewhere and links to it.
+    """
     yield tmp_path
     link = tmp_path / ".entitlements" / "postgres"
     if link.is_symlink():
@@ -236,7 +239,7 @@ def url(stack):
 @pytest.fixture
 def run(stack, url):
     """Runs a command on `stack`. Returns its JSON, or else all that it printed."""
-    stack.environ |= NO_METRICS  # they would be printed too
+    stack.environ |= NO_METRICS  # the metrics would be mixed into the command's output
     stack.stop()
 
     def run(*arguments, exits=0):
@@ -255,7 +258,7 @@ def tree_of(tmp_path_factory):
 
 @pytest.fixture(params=RELEASES)
 def release(request):
-    """A test of only one release parametrizes this."""
+    """Each release in turn. A test of only one release parametrizes this fixture itself."""
     return request.param
 
 

@@ -1,4 +1,4 @@
-"""Operators and schedules: `{"action": ..., ...}`."""
+"""The function that operators and schedules call, with `{"action": ..., ...}`."""
 
 from typing import Any
 

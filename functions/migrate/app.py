@@ -23,7 +23,8 @@ EMPTY_DATABASE = (
 
 
 def lambda_handler(event: dict[str, Any], context: Any) -> dict[str, Any]:
-    if "wake_up" in event:  # so that Lambda does not put it to sleep between deploys
+    # The admin function sends this, so that Lambda does not deactivate us between deploys.
+    if "wake_up" in event:
         return {}
     if "RequestType" not in event:
         return _migrate()
@@ -60,7 +61,7 @@ def _work(event: dict[str, Any], deadline: float) -> dict[str, str]:
 
 
 def _loses_the_data(event: dict[str, Any]) -> bool:
-    """Whether the stack's own instance gives way to one that was not made from a snapshot."""
+    """Whether the update replaces the stack's own instance with an empty one."""
     new, old = event["ResourceProperties"], event.get("OldResourceProperties", {})
     has_own = "none" not in (new.get("Instance", "none"), old.get("Instance", "none"))
     return has_own and _has_new_instance(event) and not new.get("Snapshot")
@@ -95,8 +96,9 @@ def _apply(event: dict[str, Any]) -> str:
     if "ProtectInstance" in properties:
         _protect(properties["ProtectInstance"])
         return "The database is protected from deletion."
-    # The update can have lifted the database's protection, and may yet fail before its last step.
-    # A new instance waits for that step, so that a rollback can remove it.
+    # This update may have lifted the database's deletion protection, and may still fail before its
+    # last step restores it. So protect the instance now. A new instance is left unprotected until
+    # that step, so that a rollback can remove it.
     if properties.get("Instance", "none") != "none" and not _has_new_instance(event):
         _protect(properties["Instance"])
     return f"Applied {len(_migrate()['applied'])} migrations."
@@ -113,7 +115,7 @@ def _aws(service: Any) -> Any:
 
 
 def _undo(event: dict[str, Any]) -> str:
-    """Deleting the stack changes neither the data nor its deletion protection."""
+    """Drop the stack's roles. Deleting a stack changes neither the data nor its protection."""
     if "ProtectInstance" in event["ResourceProperties"]:
         return "The protection stays."
     try:
@@ -127,7 +129,10 @@ def _undo(event: dict[str, Any]) -> str:
 
 
 def _reason(error: Exception) -> str:
-    """For the operator who deploys. libpq's words say which host, login or certificate failed."""
+    """Explain a failure to whoever deploys.
+
+    libpq's message is added, because it says which host, login or certificate failed.
+    """
     reason = f"{type(error).__name__}: {error}"
     if getattr(error, "code", None) in ("database_unavailable", "database_error"):
         reason += f" {_postgres_words(error)}"
@@ -139,7 +144,7 @@ def _reason(error: Exception) -> str:
 
 
 def _postgres_words(error: Exception) -> str:
-    """The message leaves out the statement's text, which can hold a password."""
+    """Return Postgres's message without the statement's text, which can hold a password."""
     diagnosis = getattr(error.__cause__, "diag", None)
     return str(getattr(diagnosis, "message_primary", None) or error.__cause__)
 
@@ -160,7 +165,7 @@ def _migrate() -> dict[str, Any]:
 
 
 def _must_not_fail(event: dict[str, Any]) -> bool:
-    """A failure during a delete or a rollback would leave the stack stuck."""
+    """Whether this is a delete or a rollback, in which a failure would leave the stack stuck."""
     if event["RequestType"] != "Update":
         return bool(event["RequestType"] == "Delete")
     # A rollback looks like any update, except that the layer's version may go down.

@@ -67,7 +67,7 @@ def _raw_body(event: dict[str, Any]) -> bytes:
         except ValueError:
             raise errors.InvalidPayload("The body is marked as base64, but is not.") from None
     else:
-        raw = body.encode(errors="surrogatepass")  # for `verify` to refuse as not UTF-8
+        raw = body.encode(errors="surrogatepass")  # `verify` then refuses a lone surrogate
     if len(raw) > LARGEST_BODY:
         raise errors.PayloadTooLarge(f"The body has {len(raw):,} bytes; the limit is 1 MiB.")
     return raw

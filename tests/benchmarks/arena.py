@@ -24,7 +24,7 @@ PEERS = {"npm": ["@supabase/stripe-sync-engine@0.48.5", "stripe@23"], "pip": ["d
 BLOCK = 25
 _CHECKPOINTER = "SELECT pid FROM pg_stat_activity WHERE backend_type = 'checkpointer'"
 
-# Organization 1 comes through the real functions; the rest are its rows again under other ids.
+# Organization 1 is made by the real functions. The others are copies of its rows.
 MULTIPLY = """
 ALTER TABLE organizations DISABLE TRIGGER follow_organization;
 CREATE TEMP TABLE numbers AS SELECT generate_series(2, {count}) AS n;
@@ -97,9 +97,9 @@ class Arena:
 
     @contextmanager
     def apart(self):
-        """Postgres on one core and the contenders on another, as if on two machines.
+        """Pin Postgres to one core and the contenders to another, as if on two machines.
 
-        Left to the scheduler, one that happens to share its backend's core reads twice as fast.
+        Otherwise, a contender that happens to share its backend's core reads twice as fast.
         """
         cores = os.sched_getaffinity(0)
         ((backend,),) = self.sql(self.postgres.superuser_url(), _CHECKPOINTER)
@@ -144,7 +144,7 @@ class Arena:
         return self._script("ours", f"{folder}:{self._layer}", environment)
 
     def released(self, commit, function, url=None, environment=None):
-        """That release's code, with today's libraries."""
+        """Start a function from that release's code, with today's libraries."""
         tree = self.folder / commit
         if not tree.exists():
             check_out(commit, tree)
@@ -166,7 +166,7 @@ class Arena:
         if name not in self._peer_databases:
             self._install(name)
             self.empty_database(database := name.replace("-", "_"))
-            # As the superuser, whom sync-engine's migrations expect.
+            # Connect as the superuser, because sync-engine's migrations need that.
             self._peer_databases[name] = self.postgres.superuser_url(database)
             with self._start_peer(name, self._peer_databases[name], SET_UP="1") as peer:
                 peer.ask([])
@@ -199,7 +199,10 @@ class Arena:
 
 
 def take_turns(turns, rounds, warm_up=4):
-    """`turns` has a contender and a maker of requests per name. Returns each p50 in ms."""
+    """Time the contenders in turns, and return each median in ms.
+
+    `turns` has a contender and a function that makes requests, by name.
+    """
     seconds = defaultdict(list)
     for number in range(warm_up + rounds):
         for name, (contender, request) in turns.items():

@@ -1,4 +1,4 @@
-"""More copies of a function than its share of the connections, each in a process of its own."""
+"""More instances of a function than its share of the connections, each in a process of its own."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +26,7 @@ LOOKUP = {"organization_id": "quiet"}
 
 @contextmanager
 def limited_database(arena):
-    """A Postgres with TLS and passwords. Yields a maker of a function's settings."""
+    """Start a Postgres with TLS and passwords, and yield a function that makes settings for it."""
     authority, ca_file = trustme.CA(), arena.folder / "ca.pem"
     authority.cert_pem.write_to_path(ca_file)
     with tls_postgres(authority) as server:

@@ -1,4 +1,4 @@
-"""From a new process to its first answer, and the most memory that it comes to use."""
+"""Measures a new process up to its first answer, and its peak memory."""
 
 import os
 from collections import defaultdict
@@ -20,7 +20,7 @@ LOOKUP = {"organization_id": "org_1"}
 
 @contextmanager
 def as_deployed(arena, name):
-    """Yields a starter of functions that use Secrets Manager, their own roles and TLS."""
+    """Yield a way to start functions that use Secrets Manager, their own roles and TLS."""
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     aws = {key: value for key, value in os.environ.items() if key.startswith("AWS_")}

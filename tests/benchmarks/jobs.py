@@ -1,4 +1,4 @@
-"""The background jobs, and an upgrade, at size."""
+"""Times the background jobs and an upgrade on a large database."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -80,7 +80,7 @@ def reconcile_beside_the_first_release(arena):
 
 
 def upgrade(arena):
-    """Today's migrations on a million organizations, while the last release reads."""
+    """Time today's migrations on a million organizations, while the last release reads."""
     url = arena.empty_database("upgrade")
     with ExitStack() as cleanup, ThreadPoolExecutor(1) as pool:
         admin, register, webhook, read = (
@@ -106,7 +106,7 @@ def upgrade(arena):
 
 
 def census(arena):
-    """What `deploy` asks of the read function, with an add-on for every organization."""
+    """Time what `deploy` asks of the read function, with an add-on for every organization."""
     url, rows = arena.database("census", 1_000_000), []
     for statement in (ADD_ONS, "VACUUM ANALYZE"):
         arena.sql(url, statement)

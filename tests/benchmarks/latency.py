@@ -1,4 +1,4 @@
-"""Warm calls, beside the floor, the last release and the peers."""
+"""Times warm calls, beside the floor, the last release and the peers."""
 
 import time
 from contextlib import ExitStack

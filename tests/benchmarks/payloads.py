@@ -61,7 +61,7 @@ def subscription(number, seats, customer=None):
 
 
 def update(stripe, number, customer=None):
-    """Signed, and with a later time and other seats than any before it, so the row must change."""
+    """Make a signed update with a later time and new seats, so that the row must change."""
     step = next(_sequence)
     if stripe is not None:
         stripe.subscriptions[f"sub_{number}"] = subscription(number, step, customer)
@@ -81,7 +81,7 @@ def seats_of(request):
 
 
 def stripe_for_peers(stripe):
-    """The simulator, and the other things that dj-stripe asks for."""
+    """Serve the simulator, with the further routes that dj-stripe calls."""
     app, common = stripe_api(stripe), {"created": T0, "livemode": False, "metadata": {}}
     for rule, answer in {
         "/v1/account": {"id": "acct_1", "object": "account"},

@@ -1,4 +1,4 @@
-"""More organizations, more writers, and a large backfill."""
+"""Measures the effect of more organizations, more writers and a large backfill."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -102,7 +102,7 @@ def backfill(arena):
 
 
 def imports(arena):
-    """Of 100,000 rows, a thousand to a call, as the command sends them."""
+    """Time an import of 100,000 rows, a thousand to a call, as the command sends them."""
     rows = [
         {"organization_id": f"new_{n}", "stripe_customer_id": f"cus_new{n}"} for n in range(100_000)
     ]

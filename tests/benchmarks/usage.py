@@ -1,4 +1,4 @@
-"""`consume` and `claim`: beside the floor, at size, and with several callers."""
+"""Times `consume` and `claim` beside the floor, on large sets, and with several callers."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -74,7 +74,7 @@ def usage(arena):
 
 
 def large_sets(arena):
-    """On a warm function, whose plans were made while every set was small."""
+    """Time large sets on a warm function, whose query plans were made while every set was small."""
     url, rows = arena.database("large_sets", 3000), []
     arena.sql(url, SMALL_SETS)
     with arena.ours("usage", url) as function:

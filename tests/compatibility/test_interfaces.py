@@ -72,7 +72,7 @@ def output_of(tree, program, *arguments):
 
 
 def is_the_default_interval(breakage):
-    """It was "month", which moved a yearly subscriber to monthly. That was a wrong result."""
+    """The default interval was "month", which wrongly moved a yearly subscriber to monthly."""
     if isinstance(breakage, griffe.ParameterChangedDefaultBreakage):
         return (breakage.obj.name, breakage.old_value.name) == ("checkout", "interval")
     is_a_new_value = isinstance(breakage, griffe.AttributeChangedValueBreakage)
@@ -97,11 +97,12 @@ def all_breaks(old_tree, new_tree):
 
 
 def documented_breaks(old_tree, new_tree):
-    """Only of what the client and the fake export, with the methods that those inherit."""
+    """Find the breaks in what the client and the fake export, with inherited methods."""
     old, new = package_in(old_tree), package_in(new_tree)
     for module in ("client", "testing", "errors"):
         for each in griffe.find_breaking_changes(old[module], new[module]):
-            if not re.match(r"entitlements\.testing\.[a-z]", each.obj.path):  # its own modules
+            # The fake's submodules are private.
+            if not re.match(r"entitlements\.testing\.[a-z]", each.obj.path):
                 yield each
 
 

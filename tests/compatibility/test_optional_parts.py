@@ -1,4 +1,4 @@
-"""What the first release lacks: add-ons, clocks, adjustments, usage, keys and their client."""
+"""Compatibility of what came after the first release: add-ons, clocks, usage, keys and more."""
 
 import json
 import subprocess
@@ -68,7 +68,7 @@ def released(released_tree, today):
 
 
 def fill(stack):
-    """Returns an API key."""
+    """Store data of every optional part, and return an API key."""
     for id in IDS:
         stack.register(id, f"cus_{id}")
     addons, late, paused = (sub(id=f"sub_{id}", customer=f"cus_{id}") for id in IDS[:3])

@@ -40,7 +40,7 @@ def database_url(postgres, new_database):
 
 @pytest.fixture
 def today(make_stack, aws, released_tree):
-    """With the catalog that the release shipped."""
+    """Today's functions, with the catalog that the release shipped."""
     catalog = released_tree / "layers/shared/entitlements/catalog.toml"
     return make_stack(EVENT_BUS_NAME="default", CATALOG_PATH=str(catalog))
 
@@ -72,7 +72,7 @@ def deliver_steps(stack, playbacks, steps):
 
 
 def leave_loose_ends(stack):
-    """A grant, a failed event, a wrong guess, an unlinked subscription and change events."""
+    """Leave a grant, a failed event, a wrong guess, an unlinked subscription and change events."""
     stack.register(ORG, CUSTOMER)
     stack.admin("grant", organization_id=ORG, plan="team", reason="pilot", actor="sales")
     stack.stripe.put(sub(seats=3), T0)
@@ -173,7 +173,7 @@ def test_during_a_deploy_each_notices_what_the_other_is_writing(released, today,
 def test_tables_that_the_release_put_on_another_search_path_are_not_left_behind(
     released_tree, today, make_stack, sql
 ):
-    sql("CREATE SCHEMA entitlements")  # named like the login, so it is first on the path
+    sql("CREATE SCHEMA entitlements")  # it has the login's name, so it is first on the path
     with released_stack(released_tree, today.environ) as released:
         released.admin("migrate")
         released.register(ORG)

@@ -121,7 +121,7 @@ def test_the_examples_of_purchases_run(stack, url, run, use_catalog, monkeypatch
 
 
 def test_the_http_and_testing_examples_run(stack, url, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)  # away from a catalog.toml of the developer's
+    monkeypatch.chdir(tmp_path)  # so that a developer's catalog.toml is not found
     monkeypatch.setenv("API_URL", url)
     monkeypatch.setenv("API_KEY", stack.admin("create_key", name="k", scopes=["register"])["key"])
     exec(blocks("http-api.md", "python")[0], {})

@@ -1,4 +1,7 @@
-"""The whole answer is exact at every moment, in any order of delivery. These checks can fail."""
+"""The whole answer is exact at every moment, in any order of delivery.
+
+Other tests here plant a bug, to show that the checks notice it.
+"""
 
 from dataclasses import replace
 from itertools import count

@@ -1,4 +1,4 @@
-"""Faults reported against other Stripe integrations. Case 20's replay is in test_replay.py."""
+"""Faults that have been reported against other Stripe integrations."""
 
 import json
 
@@ -27,26 +27,26 @@ both_orders = pytest.mark.parametrize("order", [1, -1], ids=["as-listed", "rever
 
 
 @both_orders
-def test_01_a_sign_up_in_one_second_ends_active(stack, order):
+def test_a_sign_up_in_one_second_ends_active(stack, order):
     outcomes(stack, *[updated(sub()), created(sub("incomplete"))][::order])
     assert row(stack, "plan", "status") == ("pro", "active")
 
 
 @both_orders
-def test_02_a_deletion_wins_its_second(stack, order):
+def test_a_deletion_wins_its_second(stack, order):
     outcomes(stack, *[updated(sub()), deleted(sub())][::order])
     assert row(stack, "plan", "status") == ("free", "canceled")
 
 
 @both_orders
-def test_03_two_first_events_at_once_do_not_collide(stack, sql, order):
+def test_two_first_events_at_once_do_not_collide(stack, sql, order):
     one, other = [created(sub("incomplete")), updated(sub())][::order]
     replies = race(sql, "subscriptions", lambda: stack.deliver(one), lambda: stack.deliver(other))
     assert [reply.status for reply in replies] == [200, 200]
     assert row(stack, "status") == "active"
 
 
-def test_04_one_event_twice_at_once_applies_once(stack, sql, audit):
+def test_one_event_twice_at_once_applies_once(stack, sql, audit):
     event = updated(sub())
     replies = race(sql, "audit_logs", lambda: stack.deliver(event), lambda: stack.deliver(event))
     assert list(replies) == [(200, {"outcome": "applied"}), (200, {"outcome": "duplicate"})]
@@ -54,25 +54,25 @@ def test_04_one_event_twice_at_once_applies_once(stack, sql, audit):
 
 
 @pytest.mark.parametrize("at", [T0 + 1, T0 + 3])
-def test_05_nothing_revives_an_ended_subscription(stack, at):
+def test_nothing_revives_an_ended_subscription(stack, at):
     events = deleted(sub(), T0 + 2), updated(sub(), at)
     assert outcomes(stack, *events) == ["applied", "stale_ordering"]
     assert row(stack, "plan") == "free"
 
 
-def test_06_an_old_subscriptions_events_leave_the_new_one_standing(stack):
+def test_an_old_subscriptions_events_leave_the_new_one_standing(stack):
     old, new = sub(created=T0 + 1), sub(id="sub_B", created=T0 + 5)
     events = checkout(stack, new, T0 + 5), checkout(stack, old, T0 + 1), deleted(old, T0 + 6)
     assert outcomes(stack, *events) == ["applied", "unchanged", "unchanged"]
     assert row(stack, "plan", "subscription_id", "last_event_at") == ("pro", "sub_B", iso(T0 + 6))
 
 
-def test_07_no_checkout_is_needed(stack):
+def test_no_checkout_is_needed(stack):
     stack.deliver(updated(sub()))
     assert row(stack, "plan") == "pro"
 
 
-def test_08_a_flexible_billing_cancellation_sets_the_flag(stack):
+def test_a_flexible_billing_cancellation_sets_the_flag(stack):
     stack.deliver(updated(sub(cancel_at=PERIOD_END)))
     found = row(stack, "cancel_at_period_end", "cancel_at", "has_active_access")
     assert found == (True, iso(PERIOD_END), True)
@@ -81,13 +81,13 @@ def test_08_a_flexible_billing_cancellation_sets_the_flag(stack):
 @pytest.mark.parametrize(
     ("on_subscription", "on_item"), [(PERIOD_END, None), (None, PERIOD_END), (T0, PERIOD_END)]
 )
-def test_09_the_period_end_is_read_wherever_it_is(stack, on_subscription, on_item):
+def test_the_period_end_is_read_wherever_it_is(stack, on_subscription, on_item):
     items = [item() | {"current_period_end": on_item}]
     stack.deliver(updated(sub(items=items, current_period_end=on_subscription)))
     assert row(stack, "current_period_end") == iso(PERIOD_END)
 
 
-def test_10_a_price_that_lost_its_lookup_key_keeps_its_plan(stack):
+def test_a_price_that_lost_its_lookup_key_keeps_its_plan(stack):
     stack.deliver(updated(sub()))
     for seats in (2, 3):
         blanked = objects.with_item(sub(seats=seats), price=item()["price"] | {"lookup_key": None})
@@ -95,36 +95,36 @@ def test_10_a_price_that_lost_its_lookup_key_keeps_its_plan(stack):
     assert row(stack, "plan", "seats") == ("pro", 3)
 
 
-def test_11_an_add_on_does_not_hide_the_plan(stack):
+def test_an_add_on_does_not_hide_the_plan(stack):
     stack.deliver(updated(sub(items=[item("usage", None), item("pro", 3)])))
     assert row(stack, "plan", "seats") == ("pro", 3)
 
 
-def test_12_paused_and_unpaid_deny_until_it_is_active_again(stack):
+def test_paused_and_unpaid_deny_until_it_is_active_again(stack):
     for second, (status, access) in enumerate([("paused", 0), ("unpaid", 0), ("active", 1)]):
         stack.deliver(updated(sub(status), T0 + second))
         assert row(stack, "has_active_access") == access
 
 
 @pytest.mark.parametrize("mode", ["payment", "setup"])
-def test_13_a_checkout_without_a_subscription_is_ignored(stack, mode):
+def test_a_checkout_without_a_subscription_is_ignored(stack, mode):
     event = objects.checkout_event(sub(), T0)
     event["data"]["object"] |= {"mode": mode, "subscription": None}
     assert stack.deliver(event) == (200, {"outcome": "ignored"})
     assert not stack.stripe.calls
 
 
-def test_14_a_base64_body_is_verified_on_its_decoded_bytes(stack):
+def test_a_base64_body_is_verified_on_its_decoded_bytes(stack):
     body = json.dumps(updated(sub(description="Crème brûlée")), ensure_ascii=False)
     assert stack.post(body.encode(), sign(body, SECRET)).outcome == "applied"
 
 
-def test_15_another_products_subscription_is_unlinked(stack):
+def test_another_products_subscription_is_unlinked(stack):
     event = updated(sub(customer="cus_theirs", plan="their_plan"))
     assert stack.deliver(event) == (200, {"outcome": "unlinked"})
 
 
-def test_16_a_failed_event_is_applied_on_retry_not_a_duplicate(stack, sql):
+def test_a_failed_event_is_applied_on_retry_not_a_duplicate(stack, sql):
     event = updated(sub())
     sql("ALTER TABLE plan_entitlements ADD CONSTRAINT broken CHECK (plan = 'free')")
     assert stack.deliver(event).status == 500
@@ -133,23 +133,23 @@ def test_16_a_failed_event_is_applied_on_retry_not_a_duplicate(stack, sql):
 
 
 @pytest.mark.parametrize(("secrets", "status"), [("", 500), (f"{SECRET},", 400), (",", 500)])
-def test_17_an_empty_secret_signs_nothing(stack, make_stack, secrets, status):
+def test_an_empty_secret_signs_nothing(stack, make_stack, secrets, status):
     body = json.dumps(updated(sub()))
     assert make_stack(STRIPE_WEBHOOK_SECRETS=secrets).post(body, sign(body, "")).status == status
     assert row(stack, "plan") == "free"
 
 
-def test_18_a_thin_event_is_fetched_and_applied(stack):
+def test_a_thin_event_is_fetched_and_applied(stack):
     assert outcomes(stack, stack.stripe.thin(stack.stripe.put(sub(), T0))) == ["applied"]
 
 
 @pytest.mark.parametrize("note", ["a\0b", "\ud800", "x" * 200_000], ids=["nul", "surrogate", "big"])
-def test_19_metadata_can_be_anything(stack, note):
+def test_metadata_can_be_anything(stack, note):
     was = sub(metadata={"note": note * 2})
     assert outcomes(stack, updated(sub(metadata={"note": note}), was=was)) == ["applied"]
 
 
-def test_20_a_plan_among_the_items_left_out_fails_and_says_so(stack):
+def test_a_plan_among_the_items_left_out_fails_and_says_so(stack):
     many = sub(items=[*(item(f"addon{n}") for n in range(10)), item("pro")])
     status, body = stack.deliver(updated(embedded(many)))
     assert (status, body["error"]) == (500, "unknown_plan")

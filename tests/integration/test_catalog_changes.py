@@ -9,7 +9,7 @@ from tests.support.stripe_events import ORG, T0, deleted, outcomes, row, sub, up
 
 @pytest.fixture
 def old(stack):
-    """Its catalog lacks team."""
+    """A stack whose catalog lacks the plan `team`."""
     with with_old_catalog(stack) as old:
         yield old
 

@@ -91,7 +91,7 @@ def test_a_connected_accounts_thin_event_is_ignored_once_stripe_has_no_such_obje
     assert outcomes(stack, theirs) == ["ignored"]
     assert stack.admin("failures")["count"] == 0
 
-    stack.deliver(updated(sub()))  # ours, but the key is of another account
+    stack.deliver(updated(sub()))  # the subscription is ours, but the key is another account's
     ours = objects.thin_event("customer.subscription.updated", sub(), T0 + 1)
     assert outcomes(stack, ours) == ["stripe_error"]
 

@@ -1,4 +1,7 @@
-"""Any order, any duplicates: the row ends equal to Stripe. And these checks can fail."""
+"""In any order and with any duplicates, the row ends equal to Stripe.
+
+Other tests here plant a bug, to show that the checks notice it.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -19,7 +22,8 @@ from entitlements_tools.histories.trial import (
 )
 from tests.support.races import race
 
-# Hypothesis steers one kind towards edge cases and can shrink it; the other, seeded, goes deeper.
+# Hypothesis steers the first generator to edge cases, and can shrink it. The second is seeded, and
+# makes longer histories.
 randoms = st.randoms(use_true_random=False) | st.randoms(use_true_random=True)
 names = (f"n{number}" for number in count())
 
@@ -33,7 +37,7 @@ def holds(verdict):
 
 
 def test_certain_ties_need_no_sweep(stack):
-    """A life that fits in one second needs no guess, in any order."""
+    """A subscription that starts and ends within one second needs no guess, in any order."""
     for last in (3, 4):
         for order in permutations(range(last)):
             name = next(names)

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("no_pauses")
 
 @pytest.fixture
 def account(stack, monkeypatch):
-    """Twelve subscriptions that we have missed, four to a second, on pages of five."""
+    """Stripe has twelve subscriptions that we have missed, four to a second, on pages of five."""
     monkeypatch.setattr(api, "PAGE_SIZE", 5)
     for number in range(12):
         stack.register(f"org_n{number}", f"cus_n{number}")

@@ -27,7 +27,7 @@ prices = ["default", "gold21323"]
 """
 
 IGNORED, ENDED = "ignored", "ended"
-# plan, status, seats, period end, and the cancellation date if there is one.
+# Each has the plan, the status, the seats, the period's end and any cancellation date.
 EXPECTED = {
     "evt_2020-03-02_checkout_payment": IGNORED,
     "evt_2020-03-02_customer_deleted": IGNORED,
@@ -85,7 +85,7 @@ def expected_row(expected, subscription_id):
 
 
 def as_delivered(stack, name):
-    """The event that brings it, and the ids of its customer and its subscription."""
+    """Return the event that delivers the payload, and the ids of its customer and subscription."""
     event = recorded(name)
     if event["object"] == "subscription":
         event = objects.event("customer.subscription.updated", event, T0)

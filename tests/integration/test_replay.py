@@ -65,7 +65,7 @@ def test_replay_never_undoes_a_newer_event(stack):
     assert row(stack, "plan") == "pro"
 
 
-def test_20_replay_pages_the_items_that_the_event_left_out(stack):
+def test_replay_pages_the_items_that_the_event_left_out(stack):
     many = sub(items=[*(item(f"addon{n}") for n in range(19)), item("pro", 3)])
     stack.stripe.put(many, T0)
     assert outcomes(stack, updated(embedded(many))) == ["unknown_plan"]

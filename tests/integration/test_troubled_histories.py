@@ -1,4 +1,7 @@
-"""With more going wrong, each row ends right or is named by a failure. These checks can fail."""
+"""With lost events and other troubles, each row ends right or is named by a failure.
+
+Other tests here plant a bug, to show that the checks notice it.
+"""
 
 from itertools import count
 from random import Random

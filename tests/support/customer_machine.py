@@ -32,7 +32,7 @@ _names = itertools.count()
 
 
 class Crash(BaseException):
-    """No handler of ours catches it, as with a function that is killed."""
+    """Stands for a function that is killed, so none of our handlers catches it."""
 
 
 def sold_in(subscription):
@@ -40,7 +40,7 @@ def sold_in(subscription):
 
 
 class Wire:
-    """Between the billing function and the simulator. It can interrupt a call at any moment."""
+    """Sits between the billing function and the simulator, and can interrupt any call."""
 
     def __init__(self, stack, monkeypatch):
         self.quote = self.interruption = None
@@ -78,7 +78,7 @@ class Customer(RuleBasedStateMachine):
         self.id = f"org_{next(_names)}"
         self.quotes = {}  # oldest first, each with what the subscription had at the time
         self.paid_by_hand = set()
-        self.held = 0  # the list price, by time, of all that it has had
+        self.held = 0  # the list price of all that it has had, prorated by time
         wire.invoices_of.clear()
 
     @initialize(
@@ -200,7 +200,8 @@ class Customer(RuleBasedStateMachine):
         until = self.stripe.now() + seconds
         while (now := self.stripe.now()) < until:
             step = min(until, renewals.period_end(self.subscription))
-            if not self.subscription.get("pending_update"):  # that is an open invoice
+            # A pending update's invoice is still open.
+            if not self.subscription.get("pending_update"):
                 self.held += self.list_price(now, step)
             self.stack.frozen_at = self.stripe.frozen_at = step
             renewals.pass_time(self.stripe, self.subscription_id, step)

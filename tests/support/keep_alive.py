@@ -1,4 +1,4 @@
-"""A front for the dev server that keeps connections open, as AWS does. The dev server does not."""
+"""A proxy that keeps connections open, as AWS does. The dev server behind it does not."""
 
 import threading
 from contextlib import closing, contextmanager, suppress

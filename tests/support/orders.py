@@ -52,14 +52,14 @@ def prices_of(entry):
 
 
 def running(*arguments, now=T0, its_schedule=None, **fields):
-    """It takes the arguments of `sub`."""
+    """Make a running subscription. It takes the arguments of `sub`."""
     document = sub(*arguments, **fields)
     found = as_running(document, shaped(document), None, CATALOG, now)
     return found._replace(schedule=its_schedule)
 
 
 def facts(*others, adjustments=(), spent=None, **claims):
-    """Of an organization that pays for sub_A, and has spent these units of its quotas today."""
+    """Make the facts of an organization that pays for sub_A, and has spent these units today."""
     counters = {name: Counter(units, 1, T0) for name, units in (spent or {}).items()}
     return Facts(Paid(others, "sub_A", True), list(adjustments), {}, counters, claims)
 

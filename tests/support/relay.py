@@ -17,7 +17,7 @@ class Relay(socketserver.ThreadingTCPServer):
         self.url = database_url.replace(f":{self.upstream[1]}/", f":{self.server_address[1]}/")
         self.tls = tls
         self.sent = []
-        # Given each answer from Postgres. Returns what to pass on, or None to hang up.
+        # This gets each answer from Postgres, and returns what to pass on, or None to hang up.
         self.on_answer = lambda data: data
 
 

@@ -65,7 +65,7 @@ def released_stack(tree, environ, environments=None):
 
 
 def within(new, old):
-    """What `new` says about the things that `old` speaks of. It may have more fields."""
+    """Return `new` with only the fields that `old` has, because a later release may add more."""
     if isinstance(old, dict):
         return {key: within(new[key], value) for key, value in old.items()}
     if isinstance(old, list) and len(new) == len(old):

@@ -42,7 +42,7 @@ class Sandbox:
         self.name = f"entitlements-test-{secrets.token_hex(6)}"
 
     def poll(self, look):
-        """Its first true result, or its last one once the time is up."""
+        """Call a function until its result is true or the time is up, and return that result."""
         deadline = time.monotonic() + self._patience
         while not (found := look()) and time.monotonic() < deadline:
             time.sleep(1)
@@ -54,7 +54,7 @@ class Sandbox:
         return product.id
 
     def price(self, product, amount, interval="month", **more):
-        """Without an interval, it is paid once."""
+        """Create a price. Without an interval, it is a one-time price."""
         usual = {"currency": "usd", "unit_amount": amount}
         usual |= {"recurring": {"interval": interval}} if interval else {}
         price = self.v1.prices.create(usual | {"product": product} | more)
@@ -103,7 +103,7 @@ class Shop:
         return {"price": self.prices[name, interval].id, "quantity": quantity}
 
     def catalog(self, **price_ids):
-        """A plan that is named is sold by that price instead."""
+        """Return the catalog's text. A plan that is named here is sold by that price instead."""
         sold_by = {
             name: f"lookup_keys = {[self.prices[name, i].lookup_key for i in ('month', 'year')]}"
             for name in MONTHLY_AMOUNTS
@@ -124,7 +124,7 @@ class Subscriber:
         stack.register(ORG, self.customer)
 
     def subscribe(self, *items, card=CARD, **more):
-        """Returns the answer, once the webhook has the subscription."""
+        """Subscribe, and return the answer once the webhook has the subscription."""
         if card:
             self.use_card(card)
         params = {"customer": self.customer, "items": list(items), **more}
@@ -144,7 +144,7 @@ class Subscriber:
         return self.subscription()["items"].data[0]
 
     def invoices(self, **filters):
-        """Newest first."""
+        """List the customer's invoices, newest first."""
         return self._v1.invoices.list({"subscription": self.id, "limit": 100, **filters}).data
 
     def pay_the_open_invoice(self):
@@ -157,7 +157,7 @@ class Subscriber:
         assert self._wait_for_the_clock() == "ready"
 
     def advance_past_the_period(self, by=2 * HOUR):
-        """A renewal's invoice is a draft for an hour, and only then charged."""
+        """Advance past the renewal's charge. Its invoice is a draft for an hour first."""
         self.advance(self.first_item().current_period_end + by - self.now)
 
     def webhooks_lead_to(self, **expected):
@@ -193,6 +193,6 @@ class Subscriber:
         return status()
 
     def _delete_clock(self):
-        """That deletes its customer, with the subscriptions."""
+        """Delete the test clock, which also deletes its customer and the subscriptions."""
         self._wait_for_the_clock()
         self._clocks.delete(self._clock.id)

@@ -24,7 +24,7 @@ class Target:
 
 
 def given_target(environ):
-    """No message quotes the key."""
+    """Read the target from the environment. No error message quotes the key."""
     key, base = environ.get("STRIPE_SANDBOX_KEY", ""), environ.get("STRIPE_SANDBOX_API_BASE")
     if not key:
         raise pytest.UsageError(

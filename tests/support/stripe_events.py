@@ -76,7 +76,7 @@ def deleted(subscription, at=T0):
 
 
 def checkout(stack, subscription, at=T0):
-    """Also puts the subscription where the service will fetch it."""
+    """Make a checkout's event, and put the subscription where the service will fetch it."""
     stack.stripe.put(subscription, at)
     return objects.checkout_event(subscription, at)
 

@@ -36,7 +36,10 @@ ORDER BY fact
 
 
 def their_application(sql, owner):
-    """Clashing names, and default privileges as on Supabase. Returns a check that they stay."""
+    """Create another application's objects, with clashing names and Supabase's default privileges.
+
+    Returns a check that they are unchanged.
+    """
     sql(_THEIRS.format(owner=owner))
     before = sql(_OUTSIDE_OUR_SCHEMA.format(owner=owner))
     return lambda: sql(_OUTSIDE_OUR_SCHEMA.format(owner=owner)) == before
@@ -121,7 +124,7 @@ def walk_the_optional_parts(stack):
 
 
 def walk_what_billing_has_gained(stack):
-    """The actions that the released code lacks."""
+    """Run the actions of billing that the released code lacks."""
     assert stack.functions["billing"]({"action": "prices"})["plans"]["pro"]
     stack.register("changer")
     page = stack.billing("checkout", "changer", plan="pro", success_url="https://example.com")

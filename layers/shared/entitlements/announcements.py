@@ -1,4 +1,4 @@
-"""Puts a change into the outbox, in the transaction that makes it. Does nothing without a bus."""
+"""Queues a change event in the transaction that makes the change, if there is an event bus."""
 
 from dataclasses import replace
 from datetime import datetime
@@ -25,7 +25,7 @@ def announce(
     """Queue the change event. The caller holds the row's lock and has made the change.
 
     `before` is the account as it was. Without it, the earlier state is worked out from the audit
-    entry and `earlier_grants`.
+    entry and from `earlier_grants`, which only programs written against version 0.1.0 pass.
     """
     if not runtime.settings.event_bus:
         return

@@ -27,7 +27,7 @@ Reply = TypeVar("Reply")
 
 
 class Moment(NamedTuple):
-    number: int  # puts moments in order, also where the clock has not moved between them
+    number: int  # orders moments even if the clock has not moved between them
     seconds: float
 
 
@@ -47,15 +47,15 @@ class _Call:
 
 
 def copy_of(answer: Answer) -> Answer:
-    """An answer is frozen, but a caller can still change its lists and dictionaries."""
+    """Copy an answer. It is frozen, but a caller could still change its lists and dictionaries."""
     return answer.model_copy(deep=True)
 
 
 class AnswerCache:
-    """It is thread-safe. Only `fresh` returns a copy. What the others return, the caller copies.
+    """A thread-safe cache. `fresh` returns a copy, and the caller copies any other result.
 
-    A failed read may concern only its organization. So the whole service counts as down only once
-    a read of no organization has failed too. Until then, each organization is asked for.
+    A read can fail because of one organization's data. So the whole service counts as down only
+    after an empty batch has failed too. Until then, each organization is still read.
     """
 
     def __init__(self, ttl: float, stale_for: float, max_size: int) -> None:
@@ -85,7 +85,7 @@ class AnswerCache:
             return self._store.is_due_for_a_recheck(id)
 
     def recheck(self, id: str, fetch: Fetch) -> Answer | None:
-        """Read a fresh answer again. If that fails it stands, though it has expired meanwhile."""
+        """Read a cached answer again. If that fails, return it even if it has expired meanwhile."""
         with self._lock:
             answer = self._store.fresh(id)
         with suppress(ServiceUnavailable):
@@ -94,7 +94,10 @@ class AnswerCache:
         return answer
 
     def get_many(self, ids: list[str], fetch: Fetch, max_age: float = math.inf) -> Answers:
-        """An id that another thread is fetching is not asked for again. Unknown ids are omitted."""
+        """Return the answers of the known ids.
+
+        An id that another thread is fetching is not asked for again.
+        """
         with self._lock:
             found = {id: answer for id in ids if (answer := self._store.fresh(id, max_age))}
             calls = {id: self._read_to_share(id, max_age) for id in ids if id not in found}
@@ -109,7 +112,11 @@ class AnswerCache:
     def change(
         self, id: str, send: Callable[[], Reply], answer_in: Callable[[Reply], Answer]
     ) -> Reply:
-        """Send a change, and cache its answer. If it fails, only the reply may have been lost."""
+        """Send a change, and cache its answer.
+
+        If the call fails, the cached answer is invalidated, because the change may have been made
+        and only its reply lost.
+        """
         call, answer = self._begin([id], is_a_read=False), None
         try:
             reply = send()
@@ -125,7 +132,10 @@ class AnswerCache:
         return reply
 
     def put_changed(self, answer: Answer, asked_at: Moment) -> None:
-        """The released form of `change`. After any write since `asked_at`, it is read again."""
+        """Cache the answer of a change. If anything was cached since `asked_at`, it is read again.
+
+        This is kept for programs written against version 0.1.0. The client uses `change`.
+        """
         with self._lock:
             is_outdated = asked_at < self._last_write
             self.invalidate(answer.organization_id)
@@ -172,11 +182,11 @@ class AnswerCache:
             self._end(call)
 
     def _fresh_or_stale(self, call: _Call, ids: list[str], fetch: Fetch, max_age: float) -> Answers:
-        """Old answers are served without asking only for what is known to fail."""
+        """Read the ids. A stale answer is served without a read only if that is known to fail."""
         if len(self._fallbacks(ids, max_age, unasked=True)) == len(ids):
             with self._lock:
                 is_any_due = not all(map(self._store.has_just_failed, ids))
-            # The answers are looked up again, because finding that out can take seconds.
+            # Look the stale answers up again afterwards, because `_is_down` can take seconds.
             is_down = is_any_due and self._is_down(fetch)
             if is_down and len(old := self._fallbacks(ids, max_age)) == len(ids):
                 return old
@@ -202,7 +212,7 @@ class AnswerCache:
                 first, second = (self._ask(call, half, fetch, max_age) for half in halves(ids))
                 return first | second
             if len(old := self._fallbacks(ids, max_age)) < len(ids):
-                raise  # any that were left out would look missing
+                raise  # a partial result would make the other ids look unregistered
             return old
         with self._lock:
             self._last_read_failed, self._down_until = False, 0.0
@@ -220,7 +230,10 @@ class AnswerCache:
             return self._store.fallbacks(ids, max_age, unasked=unasked)
 
     def _is_down(self, fetch: Fetch) -> bool:
-        """After a failed read, this finds out with an empty batch."""
+        """Whether the whole service is down.
+
+        After a failed read, it sends an empty batch to find out.
+        """
         if self._last_read_failed and time.monotonic() >= self._down_until:
             try:
                 fetch([])
@@ -272,7 +285,10 @@ class AnswerCache:
         return None
 
     def _share(self, call: _Call, ids: list[str], fetch: Fetch, max_age: float) -> Answers:
-        """Wait for another thread's read. If it may have failed for its other ids, ask again."""
+        """Wait for another thread's read.
+
+        Read again if that may have failed because of other ids.
+        """
         call.has_ended.wait()
         found = {id: answer for id in ids if (answer := call.answers.get(id))}
         left = [id for id in ids if id not in call.answers]

@@ -10,7 +10,7 @@ from cachetools import LRUCache
 
 from entitlements.core.answers import Answer
 
-# While an old answer can be served, what has just failed is not waited for again so soon.
+# After a failed read, a stale answer is served for this long before the read is tried again.
 RETRY_AFTER_SECONDS = 5.0
 # A cached answer that is older than this is read again before a gate refuses.
 RECHECK_AFTER_SECONDS = 1.0
@@ -23,13 +23,13 @@ class _Entry:
     answer: Answer
     asked_at: float
     is_outdated: bool = False  # it may have changed, so it serves only in an outage
-    must_ask: bool = False  # nothing has been asked since it became outdated
-    retry_at: float = 0.0  # after its own read has failed
-    batch: int = 0  # above 0 after a failed read: only those with the same number are read with it
+    must_ask: bool = False  # no read has been tried since it became outdated
+    retry_at: float = 0.0  # set when a read of this id alone has failed
+    batch: int = 0  # after a failed read, only ids with the same number are read together
 
 
 class AnswerStore:
-    """It is not thread-safe, so its user holds a lock."""
+    """The cached answers. This class is not thread-safe, so its caller holds a lock."""
 
     def __init__(self, ttl: float, stale_for: float, max_size: int) -> None:
         self._ttl, self._stale_for = ttl, stale_for
@@ -56,7 +56,10 @@ class AnswerStore:
         return time.monotonic() > max(entry.asked_at + RECHECK_AFTER_SECONDS, entry.retry_at)
 
     def fallbacks(self, ids: Iterable[str], max_age: float, *, unasked: bool = False) -> Answers:
-        """What may be served while reads fail. With `unasked`, what may be without a try."""
+        """Return the stale answers that may be served while reads fail.
+
+        With `unasked`, return only those that may be served without trying a read first.
+        """
         return {
             id: entry.answer
             for id in (ids if self._stale_for else ())
@@ -70,7 +73,7 @@ class AnswerStore:
         return entry is not None and time.monotonic() < entry.retry_at
 
     def note_failure(self, ids: list[str]) -> None:
-        """From now on each half is read apart, so that one broken answer leaves no other stale."""
+        """Split a failed batch in two, so that one broken answer cannot keep the others stale."""
         for half in halves(ids):
             self._last_batch += 1
             for entry in filter(None, map(self._entries.get, half)):
@@ -80,7 +83,7 @@ class AnswerStore:
                     entry.retry_at = time.monotonic() + RETRY_AFTER_SECONDS
 
     def batches(self, ids: list[str]) -> list[list[str]]:
-        """The ids as they are to be read. Those that failed most recently come last."""
+        """Group the ids into the batches to read. Those that failed most recently come last."""
         numbers = {id: entry.batch if (entry := self._entries.get(id)) else 0 for id in ids}
         in_order = sorted(ids, key=numbers.__getitem__)
         return [list(batch) for _, batch in groupby(in_order, numbers.__getitem__)]

@@ -23,7 +23,7 @@ _MOST_ON_THE_LOOP = 100
 def _in_thread(
     method: Callable[Concatenate[BaseClient, _Arguments], _Result],
 ) -> Callable[Concatenate["AsyncClient", _Arguments], Coroutine[Any, Any, _Result]]:
-    """The method as a coroutine. It is looked up by name, so that a subclass's own is called."""
+    """Wrap the method as a coroutine. It is looked up by name, so that an override is called."""
 
     @wraps(method)
     async def call(
@@ -38,7 +38,7 @@ def _in_thread(
 def _entered_in_thread(
     method: Callable[Concatenate[BaseClient, _Arguments], AbstractContextManager[_Result]],
 ) -> Callable[Concatenate["AsyncClient", _Arguments], AbstractAsyncContextManager[_Result]]:
-    """The same, for a method that is used in a `with` statement."""
+    """Wrap a method that is used in a `with` statement, for `async with`."""
 
     @wraps(method)
     def call(
@@ -50,7 +50,7 @@ def _entered_in_thread(
 
 
 class AsyncClient:
-    """Any client's methods, as coroutines. A cached answer takes no thread.
+    """Offers any client's methods as coroutines. A cached answer is returned without a thread.
 
     A cancelled `claim` or `claiming` is undone. Any other call may still take effect.
     """
@@ -58,7 +58,7 @@ class AsyncClient:
     def __init__(self, client: BaseClient) -> None:
         self._client = client
         self._threads = Threads()
-        self._gates = Threads()  # their own, so that no gate waits behind calls that hang
+        self._gates = Threads()  # gates have their own threads, so none waits behind a slow call
 
     register = _in_thread(BaseClient.register)
 
@@ -82,20 +82,29 @@ class AsyncClient:
     history = _in_thread(BaseClient.history)
 
     async def get(self, organization_id: str, *, max_age: float | None = None) -> Answer:
-        """Raises EntitlementNotFound for an organization that was never registered."""
+        """Return the organization's answer.
+
+        Raises EntitlementNotFound if it was never registered.
+        """
         cached = self._client._cached_answer(organization_id, max_age)
         options = {} if max_age is None else {"max_age": max_age}  # a subclass may not take it
         return cached or await self._gates.run(lambda: self._client.get(organization_id, **options))
 
     async def get_many(self, organization_ids: Iterable[str]) -> BatchAnswer:
-        """One call for each thousand that are not in the cache, or more if answers are large."""
+        """Return many answers.
+
+        Each thousand that are not cached take one call, or more if large.
+        """
         ids = checked_ids(organization_ids)
         # Each answer is copied, and copying many would hold up the loop.
         cached = self._client._cached_batch(ids) if len(ids) <= _MOST_ON_THE_LOOP else None
         return cached or await self._gates.run(lambda: self._client.get_many(ids))
 
     async def require(self, organization_id: str, feature: str) -> Answer:
-        """Raises NotEntitled if it lacks the feature, or UnknownFeature if nothing has it."""
+        """Return the answer if it allows the feature.
+
+        Raises NotEntitled if it does not, or UnknownFeature if no plan or add-on has the feature.
+        """
         if answer := self._client._cached_answer(organization_id):
             if answer.allows(feature):
                 return answer
@@ -105,7 +114,7 @@ class AsyncClient:
         return await self._gates.run(lambda: self._client.require(organization_id, feature))
 
     async def catalog(self) -> CatalogAnswer:
-        """The plans in order, the add-ons and the quotas. It is cached like an answer."""
+        """Return the plans in order, the add-ons and the quotas. They are cached like an answer."""
         return self._client._cached_catalog() or await self._gates.run(self._client.catalog)
 
     async def invalidate(self, organization_id: str) -> None:

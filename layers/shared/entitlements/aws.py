@@ -1,4 +1,4 @@
-"""AWS clients whose waits are short. botocore's own default is 60 s, several times over."""
+"""AWS clients with short timeouts. botocore's default is 60 s for each of several attempts."""
 
 from typing import Any
 

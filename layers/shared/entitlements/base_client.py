@@ -28,7 +28,7 @@ class BaseClient(BillingCalls, UsageCalls):
         self._batch_size = MOST_AT_ONCE
 
     def get(self, organization_id: str, *, max_age: float | None = None) -> Answer:
-        """Raises EntitlementNotFound for an organization that was never registered.
+        """Return the organization's answer. Raises EntitlementNotFound if it was never registered.
 
         With `max_age`, no cached answer that is older than so many seconds is used, even in an
         outage.
@@ -42,7 +42,10 @@ class BaseClient(BillingCalls, UsageCalls):
         return self._handed_out(found[organization_id])
 
     def get_many(self, organization_ids: Iterable[str]) -> BatchAnswer:
-        """One call for each thousand that are not in the cache, or more if answers are large."""
+        """Return many answers.
+
+        Each thousand that are not cached take one call, or more if large.
+        """
         wanted = checked_ids(organization_ids)
         found = self._cache.get().get_many(wanted, self._read)
         return BatchAnswer(
@@ -51,9 +54,11 @@ class BaseClient(BillingCalls, UsageCalls):
         )
 
     def require(self, organization_id: str, feature: str) -> Answer:
-        """Raises NotEntitled if it lacks the feature, or UnknownFeature if nothing has it.
+        """Return the answer if it allows the feature.
 
-        It does not refuse on a cached answer that is over a second old, unless the service is down.
+        Raises NotEntitled if it does not, or UnknownFeature if no plan or add-on has the feature.
+        Before refusing, it reads a cached answer again if that is over a second old, unless the
+        service is down.
         """
         is_due = self._is_due_for_a_recheck(organization_id, feature)
         rechecked = self._cache.get().recheck(organization_id, self._read) if is_due else None
@@ -62,11 +67,11 @@ class BaseClient(BillingCalls, UsageCalls):
             return answer
         try:
             raise refusal(answer, feature, self.catalog())
-        except ServiceUnavailable:  # the answer stands, though we cannot say what to upgrade to
+        except ServiceUnavailable:  # refuse anyway, without naming the plans that have it
             raise NotEntitled(f"Organization {organization_id!r} lacks {feature!r}.") from None
 
     def catalog(self) -> CatalogAnswer:
-        """The plans in order, the add-ons and the quotas. It is cached like an answer."""
+        """Return the plans in order, the add-ons and the quotas. They are cached like an answer."""
         cached = self._cache.get().catalog(
             lambda: self._call("read", {"catalog": True}, CatalogAnswer)
         )
@@ -75,7 +80,10 @@ class BaseClient(BillingCalls, UsageCalls):
     def register(
         self, organization_id: str, stripe_customer_id: str | None = None, *, replace: bool = False
     ) -> Answer:
-        """Idempotent. Raises CustomerConflict if the link contradicts one that exists."""
+        """Create the organization, link its Stripe customer, or both. It is safe to repeat.
+
+        Raises CustomerConflict if the link contradicts one that exists.
+        """
         request = {"organization_id": organization_id, "stripe_customer_id": stripe_customer_id}
         return self._change("register", request | {"replace": replace})
 
@@ -101,7 +109,10 @@ class BaseClient(BillingCalls, UsageCalls):
         return cached.model_copy(deep=True) if cached else None
 
     def _read(self, ids: list[str]) -> dict[str, Answer]:
-        """Batches are halved until their answers fit Lambda's limit, and then stay that size."""
+        """Read in batches.
+
+        The size is halved until a reply fits Lambda's limit, and is then kept.
+        """
         found: dict[str, Answer] = {}
         while True:  # an empty batch is sent too, because it shows whether the service is up
             batch = ids[: self._batch_size]
@@ -138,7 +149,7 @@ class BaseClient(BillingCalls, UsageCalls):
 
 
 def checked_ids(organization_ids: Iterable[str]) -> list[str]:
-    """The ids in their order, each once."""
+    """Validate the ids, and return them in order without repeats."""
     if isinstance(organization_ids, str):
         raise InvalidRequest("organization_ids: should be a list of strings")
     return list(dict.fromkeys(_checked_id(each, "organization_ids") for each in organization_ids))

@@ -1,4 +1,4 @@
-"""What the client's parts agree on: how a request travels, and how a method sends one."""
+"""What the client's parts share: the transport's interface, retries and timeouts."""
 
 import io
 import random
@@ -20,19 +20,23 @@ LONGEST_PAUSE_SECONDS = 0.5  # before the second attempt, so that a throttled bu
 
 class Transport(Protocol):
     def call(self, function: str, request: dict[str, Any]) -> Any:
-        """The answer of one of the service's functions, as JSON data. A failure raises."""
+        """Call one of the service's functions, and return its answer as JSON data, or raise."""
 
 
 def needs_a_long_timeout(function: str, request: dict[str, Any]) -> bool:
-    """Whether an attempt is waited for until the function can no longer be working on it.
+    """Whether the client must wait until the function can no longer be working on the request.
 
-    Billing is slow. An abandoned attempt to replace a customer could undo a later replacement.
+    Billing is slow. And if a request to replace a customer were given up and still arrived, it
+    could undo a later replacement.
     """
     return function == "billing" or (function == "register" and bool(request.get("replace")))
 
 
 def in_two_attempts(attempt: Callable[[], Any], seconds: float) -> Any:
-    """Repeat an attempt whose failure may pass. Each gets `seconds`, with any pause in between."""
+    """Make an attempt, and retry once after a transient failure.
+
+    Each gets `seconds`, and the pause between them comes out of the first one's.
+    """
     deadline = time.monotonic() + seconds
     try:
         return _within(seconds, attempt)
@@ -47,7 +51,8 @@ class ExpiringBody(io.BytesIO):
     """A request's body that cannot be sent once its attempt has been given up.
 
     Looking up a name or refreshing credentials can stall for minutes. A `release` that went out
-    after that could undo a later `claim`. The body is read only when the connection stands.
+    after that could undo a later `claim`. The body is read only once the connection is open, so
+    that is when the deadline is checked.
     """
 
     def __init__(self, data: bytes, seconds: float) -> None:
@@ -61,16 +66,16 @@ class ExpiringBody(io.BytesIO):
 
 
 def no_reply(message: str) -> ServiceUnavailable:
-    """The failure of an attempt that is worth repeating."""
+    """Return an error that `in_two_attempts` will retry."""
     error = ServiceUnavailable(message)
     error.is_transient = True
     return error
 
 
 def _within(seconds: float, attempt: Callable[[], Any]) -> Any:
-    """A socket's timeout starts again with every byte, and does not cover looking up a name.
+    """Run the attempt in a thread, and stop waiting for it after `seconds`.
 
-    So the attempt runs in a thread, and is left behind if it takes too long.
+    A socket's timeout is not enough. It starts again with every byte, and does not cover DNS.
     """
     outcome = Future[Any]()
 
@@ -100,7 +105,7 @@ class Caller(ABC):
 
     @abstractmethod
     def _change(self, function: str, request: dict[str, Any]) -> Answer:
-        """The same, for a request that can change the cached answer."""
+        """Send a request that can change the organization's answer, and cache the new one."""
 
 
 def if_set(**arguments: Any) -> dict[str, Any]:

@@ -24,7 +24,11 @@ class Census(ClosedModel):
 
 
 def census(runtime: Runtime, document: Any) -> dict[str, Any]:
-    """A group can come several times. One of `answers` is a row of the view entitlement_answers."""
+    """Return the catalog, or one page of groups of alike organizations with their counts.
+
+    The same group can come several times, so the caller adds them up. A group of "answers" has the
+    columns of the view entitlement_answers.
+    """
     request = parse_request(Census, document)
     if request.census == "catalog":
         return {"text": decode_toml(runtime.settings.catalog_path.read_bytes())}

@@ -71,8 +71,10 @@ __all__ = [
 
 
 class EntitlementsClient(BaseClient):
-    """Make one and keep it, across threads and forks. When there is no answer it raises, and
-    never denies."""
+    """The client. Make one and keep it, across threads and forks.
+
+    If it cannot get an answer, it raises an error. It never reports a failure as "no access".
+    """
 
     def __init__(
         self,
@@ -113,7 +115,7 @@ class EntitlementsClient(BaseClient):
         max_size: int = 10_000,
         timeout: float = 3.0,
     ) -> "EntitlementsClient":
-        """The same client, through the stack's HTTP API. It needs no AWS credentials."""
+        """Make a client that uses the stack's HTTP API. It needs no AWS credentials."""
         http = Http(url, api_key, timeout)
         return EntitlementsClient(
             ttl=ttl, stale_for=stale_for, max_size=max_size, timeout=timeout, transport=http

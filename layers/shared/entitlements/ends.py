@@ -12,7 +12,10 @@ from entitlements.storage import accounts, next_ends, outbox
 
 @contextmanager
 def auditing_passed_ends(runtime: Runtime, account: Account) -> Iterator[float]:
-    """Wrap every change of a locked account in this. It yields the time of the change."""
+    """Audit the ends that have passed, yield the time of the change, and store the next end.
+
+    Every change of a locked account is wrapped in this.
+    """
     now = time_for(runtime, account)
     audit_ends(runtime, account, passed_ends(account, runtime.catalog, now))
     yield now
@@ -21,7 +24,10 @@ def auditing_passed_ends(runtime: Runtime, account: Account) -> Iterator[float]:
 
 
 def time_for(runtime: Runtime, account: Account) -> float:
-    """As precise as Postgres stores it, and never before what another function has settled."""
+    """Return the time of a change, in microseconds as Postgres stores it.
+
+    It is never before the last audit of ends, which a function with a faster clock may have made.
+    """
     audited = account.ends_audited
     return max(round(runtime.clock(), 6), audited.until if audited else 0)
 

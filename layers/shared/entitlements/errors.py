@@ -22,7 +22,10 @@ class EntitlementsError(Exception):
 
     @staticmethod
     def around(error: Exception) -> "EntitlementsError":
-        """The error itself if it is ours; otherwise one that does not repeat its words."""
+        """Return the error if it is ours.
+
+        Otherwise return one without its message, which may be private.
+        """
         if isinstance(error, EntitlementsError):
             return error
         return EntitlementsError(f"Unexpected {type(error).__name__}. The log says where.")
@@ -63,7 +66,7 @@ class NotEntitled(EntitlementsError):
 
 
 class LimitReached(EntitlementsError):
-    """From the client's `claiming`, which cannot return a refusal."""
+    """Raised by the client's `claiming`, which cannot return a refusal."""
 
     code = "limit_reached"
     http_status = 402
@@ -80,7 +83,10 @@ class CustomerConflict(EntitlementsError):
 
 
 class ChangeRefused(EntitlementsError):
-    """Nothing was charged. The message starts with the reason, as Invoke passes on nothing else."""
+    """A change was refused, and nothing was charged.
+
+    The message starts with the reason, because Lambda's Invoke API passes on only the message.
+    """
 
     code = "change_refused"
     is_a_refusal = True
@@ -147,7 +153,7 @@ class ConfigurationError(EntitlementsError):
     code = "configuration_error"
 
     def with_details(self, details: str) -> Self:
-        """Add words that are for the log alone."""
+        """Add details that go into the log, but not into `as_json()`."""
         self.public_message = f"{self} The log has the details."
         self.args = (f"{self} {details}",)
         return self
@@ -206,7 +212,7 @@ class StripeUnavailable(StripeError):
 
 
 class ServiceUnavailable(EntitlementsError):
-    """For callers: the function could not be reached, or failed. It says nothing about access."""
+    """The client could not reach the function, or it failed. This says nothing about access."""
 
     code = "service_unavailable"
     public_message = "The entitlements service is not available. Try again later."

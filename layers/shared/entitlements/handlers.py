@@ -1,4 +1,4 @@
-"""What each of Stripe's events means to us."""
+"""The handlers of Stripe's events, and `dispatch`, which picks one."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ from entitlements.writer import Result, apply_event
 
 
 def on_checkout_completed(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
-    """A session holds only ids, so its subscription is fetched."""
+    """Apply what a completed Checkout has sold. The session holds only ids, so that is fetched."""
     session = _session(runtime, event)
     needs_link = not runtime.settings.ignores_unknown_customers
     with _naming_in_errors(session.customer, session.reference):
@@ -45,7 +45,10 @@ def on_checkout_completed(runtime: StripeRuntime, event: Event, cause: Cause) ->
 
 
 def on_payment_failed(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
-    """Stripe can leave the subscription active, so the row stays and an operator is told."""
+    """Report a delayed payment that failed.
+
+    Stripe can leave the subscription active, so the row stays as it is and an operator is told.
+    """
     session = _session(runtime, event)
     if session.mode == "payment":
         return purchases.on_payment_session(runtime, event, cause)
@@ -98,7 +101,7 @@ HANDLERS: dict[str, Callable[[StripeRuntime, Event, Cause], Result]] = {
 
 
 def event_types(*, sells_once: bool) -> list[str]:
-    """What an endpoint must send. A catalog with [one_time] also needs refunds and disputes."""
+    """Return the event types that an endpoint must send. [one_time] adds refunds and disputes."""
     return [*HANDLERS, *(purchases.REVERSALS if sells_once else ())]
 
 
@@ -152,7 +155,7 @@ def _report_another_organization(
 
 
 def _fetched_or_stored(runtime: StripeRuntime, event: Event) -> Subscription:
-    """An end must apply even if Stripe is down or has deleted the subscription."""
+    """Fetch an ended subscription. If Stripe is down or has deleted it, use the stored one."""
     try:
         return runtime.stripe.subscription(event.object_id()).subscription
     except StripeError:
@@ -186,7 +189,10 @@ def _fetch_and_apply(
 
 
 def _step_of(runtime: StripeRuntime, event: Event, fetched: Subscription) -> Sighting | None:
-    """While a grace or a pause runs, ask whether this thin event started or stopped one."""
+    """Fetch what a thin event changed, if the subscription is now past due or paused.
+
+    That tells whether the grace or the pause began with this event.
+    """
     if event.kind != "customer.subscription.updated" or not has_a_clock(fetched):
         return None
     affects_access = runtime.catalog.access != AccessRules()
@@ -208,7 +214,7 @@ def _step_of(runtime: StripeRuntime, event: Event, fetched: Subscription) -> Sig
 
 @contextmanager
 def _naming_in_errors(customer_id: str | None, reference: str | None = None) -> Iterator[None]:
-    """Put the customer on a failure, because a thin event does not name it."""
+    """Add the customer to any error in the block, because a thin event does not name it."""
     try:
         yield
     except EntitlementsError as error:

@@ -25,11 +25,11 @@ from entitlements.calling import (
 from entitlements.per_process import PerProcess
 
 _Errors = tuple[type[errors.EntitlementsError], ...]
-# A session's credentials have a lock and connections of their own, and boto3 cannot copy them.
-# So a forked process is only free of its parent's if it can make another session.
+# A session's credentials have a lock and connections of their own, and boto3 cannot copy them. A
+# forked process would share them with its parent, unless it has a function to make a new one.
 SessionSource = boto3.Session | Callable[[], boto3.Session]
 
-# What the caller did wrong keeps its type. Everything else means that there is no answer.
+# A caller's own mistakes keep their type. Every other failure becomes ServiceUnavailable.
 CALLERS_ERRORS: _Errors = (
     errors.InvalidRequest,
     errors.EntitlementNotFound,
@@ -44,7 +44,7 @@ STRIPES_ERRORS = (
     errors.StripeUnavailable,
 )
 
-BILLING_SECONDS = 29  # just past that function's own limit, and so past the register function's
+BILLING_SECONDS = 29  # just over the timeout of the billing function, and of register
 
 
 class Functions:
@@ -84,7 +84,7 @@ def check_url(name: str, url: str) -> None:
 
 
 def as_json(request: dict[str, Any]) -> bytes:
-    """A value that JSON cannot hold, such as a UUID, is refused by name."""
+    """Encode a request. If JSON cannot hold a value, such as a UUID, the error names its field."""
     try:
         return json.dumps(request, ensure_ascii=False).encode()
     except UnicodeEncodeError:

@@ -10,9 +10,9 @@ _Value = TypeVar("_Value")
 class PerProcess(Generic[_Value]):
     """A value that each process makes for itself, when it first needs it.
 
-    It goes by the process id, because a server that forks from C, as uWSGI does, may not run the
-    hooks of `os.register_at_fork`. The parent's value is kept and never touched, because even
-    discarding a pool of connections takes a lock, which a thread of the parent may have held.
+    The values are keyed by process id, because a server that forks from C, as uWSGI does, may not
+    run the hooks of `os.register_at_fork`. The parent's value is kept and never touched, because
+    even discarding a pool of connections takes a lock, which a thread of the parent may have held.
     """
 
     def __init__(self, make: Callable[[], _Value]) -> None:
@@ -20,7 +20,10 @@ class PerProcess(Generic[_Value]):
         self._values: dict[int, _Value] = {}
 
     def get(self) -> _Value:
-        """It takes no lock. Two threads may each make a value, but both get the same one."""
+        """Return this process's value.
+
+        There is no lock: two threads may each make a value, but both get the same one.
+        """
         process = os.getpid()
         try:
             return self._values[process]

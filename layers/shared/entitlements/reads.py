@@ -23,17 +23,17 @@ from entitlements.storage.database import Database
 
 
 class Reader:
-    """Make one per request. It remembers what it has read, so it must not outlive the request."""
+    """Reads answers. It remembers what it has read, so make a new one for each request."""
 
     def __init__(self, db: Database, catalog: Catalog, *, now: float | None = None) -> None:
-        """`now` gives the answers as of another time, from what is stored today."""
+        """With `now`, the answers are resolved for that time, from what is stored today."""
         self._db = db
         self._catalog = catalog
         self._now = now
         self._seen: dict[str, Row] = {}
 
     def get_entitlement(self, organization_id: str) -> Row:
-        """A missing row is a broken invariant, not "no access", so it raises."""
+        """Return the answer. A missing row raises, because it must not be taken for "no access"."""
         if organization_id not in self._seen:
             row = answers.one(self._db, organization_id)
             if row is None:
@@ -65,7 +65,7 @@ def reader_for(runtime: Runtime) -> Reader:
 
 
 def answer_read(runtime: Runtime, request: Any) -> Row:
-    """For one organization, a batch, or the catalog."""
+    """Answer a request for one organization, a batch or the catalog."""
     if asks_for_catalog(request):
         return runtime.catalog.as_json()
     asked, reader = parse_read_request(request), reader_for(runtime)
@@ -73,7 +73,7 @@ def answer_read(runtime: Runtime, request: Any) -> Row:
 
 
 def inputs_of(row: Row) -> tuple[Paid, list[Adjustment]]:
-    """What `resolve` needs, from a row of the view entitlement_answers."""
+    """Return what `resolve` needs, from a row of the view entitlement_answers."""
     purchases = row["paid_for"] and [from_object(Purchase, each) for each in row["paid_for"]]
     paid = paid_by(row["plan"], row["status"], row["subscription_id"], row["seats"], purchases)
     return paid, adjustments_in(row["adjustments"] or ()) + as_owned(row.get("owned_plans") or ())

@@ -19,7 +19,11 @@ from entitlements.writer import derive_row
 
 
 def register(runtime: Runtime, request: Registration) -> None:
-    """Idempotent. Whatever is already known about the customer applies in the same transaction."""
+    """Create the organization and link its customer.
+
+    It is safe to repeat. The customer's stored subscriptions and purchases apply in the same
+    transaction.
+    """
     db, organization_id = runtime.db, request.organization_id
     with db.transaction():
         organizations.lock(db, organization_id, request.stripe_customer_id)
@@ -33,7 +37,10 @@ def register(runtime: Runtime, request: Registration) -> None:
 def register_many(
     runtime: Runtime, requests: list[Registration], *, dry_run: bool
 ) -> dict[str, Any]:
-    """Writes nothing if it can see a conflict beforehand, in the list or with what is stored."""
+    """Register a list of organizations.
+
+    Nothing is written if a conflict can be seen beforehand, in the list or with what is stored.
+    """
     links = _links_of(runtime, requests)
     owners = {customer_id: id for id, customer_id in links.items()}
 
@@ -70,7 +77,7 @@ def remove(
     db = runtime.db
     with db.transaction():
         account = organizations.open_account(db, organization_id)
-        # Back to a new organization's row, where the audit chain would resume if the id returns.
+        # Reset the row first. If the id is registered again, its audit rows go on from there.
         derive_row(runtime, replace(account, records=[]), "remove")
         move_purchases(runtime, organization_id, None, "remove")
         new = without_subscription("active")
@@ -117,13 +124,13 @@ def _links_of(runtime: Runtime, requests: list[Registration]) -> dict[str, str |
 
 
 def _repeated(requests: list[Registration]) -> set[str]:
-    """Organizations that are in the list twice, so that the order of their requests matters."""
+    """Return the organizations that are listed twice. The order of their requests matters."""
     counts = Counter(request.organization_id for request in requests)
     return {id for id, count in counts.items() if count > 1}
 
 
 def _register_simple(runtime: Runtime, requests: list[Registration]) -> list[str]:
-    """Most requests of an import, in a few statements. `register` does the rest one by one."""
+    """Register most of an import in a few statements. Returns the ids whose row must be derived."""
     repeated = _repeated(requests)
     reserved = {each.stripe_customer_id for each in requests if each.organization_id in repeated}
     simple = {

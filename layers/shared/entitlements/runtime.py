@@ -24,25 +24,26 @@ WAKE_UP = {"wake_up": True}
 
 class Runtime:
     def __init__(self, *, only_reads: bool = False, prepares_statements: bool = False) -> None:
-        """Either argument allows prepared statements, for a function that seldom rolls back."""
+        """Either argument allows prepared statements. They suit a function with few rollbacks."""
         self.settings = Settings(os.environ)
         self.clock: Callable[[], float] = time.time  # a simulation sets its own
         self._prepares_statements = only_reads or prepares_statements
 
     @contextmanager
     def serving(self) -> Iterator[None]:
-        """Wraps each call of a function. It reports a failure, and lets go of the connection."""
+        """Wrap each call of a function, to report a failure and release the connection."""
         started_at = time.time()
         try:
             yield
         except Exception as error:
             self.report(error)
             if isinstance(error, EntitlementsError) and error.is_a_refusal:
-                # Lambda counts it as an error of the call's first moment. The alarm subtracts this.
+                # Lambda counts a refusal as an error, dated at the call's start. The FunctionErrors
+                # alarm subtracts this metric, so it needs the same date.
                 self.metrics.emit(RefusedCalls=1, at=started_at)
             raise
         finally:
-            if "db" in vars(self):  # it has been made
+            if "db" in vars(self):  # the cached property has been used
                 self.db.end_call()
 
     def report(self, error: Exception, **fields: Any) -> None:
@@ -77,7 +78,11 @@ class Runtime:
 
 
 def _share(settings: Settings) -> Share | None:
-    """Return its share of the connections, or None if there is no limit or its role has it."""
+    """Return the function's share of the connections.
+
+    Return None if there is no limit, or if the function has a role of its own, on which Postgres
+    enforces it.
+    """
     purpose, purposes = settings.get("DATABASE_SHARE"), settings.database_shared_by
     if purpose is None or purpose not in purposes or not settings.database_connections:
         return None

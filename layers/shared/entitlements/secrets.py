@@ -103,7 +103,7 @@ class Secrets:
         return value
 
 
-# Signs the events in events/. It is public, so it is never accepted from Secrets Manager.
+# This secret signs the events in events/. It is public, so it is refused from Secrets Manager.
 SAMPLE_SIGNING_SECRET = "whsec_local_only"
 
 
@@ -119,10 +119,10 @@ def _split(listed: str) -> list[str]:
 
 
 def _trusted_roots() -> str:
-    """`sslrootcert=system` fails with psycopg's wheel, so this names a file.
+    """Return the file of trusted CAs. `sslrootcert=system` does not work with psycopg's wheel.
 
-    The build writes one if the team has CA files of its own. Otherwise the public roots do, which
-    cover RDS Proxy.
+    The build writes such a file if the team has CAs of its own. Otherwise certifi's public roots
+    are used, which cover RDS Proxy.
     """
     built = Path(__file__).with_name("database-ca.pem")
     if built.exists():

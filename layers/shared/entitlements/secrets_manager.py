@@ -21,7 +21,7 @@ from entitlements.errors import ConfigurationError, SecretsUnavailable
 
 ATTEMPTS = 2
 WAIT_SECONDS = 2
-LONGEST_PAUSE_SECONDS = 1.0  # botocore's, before its second attempt
+LONGEST_PAUSE_SECONDS = 1.0  # as in botocore, before the second attempt
 
 _COMMERCIAL_REGION = re.compile(r"(us|eu|ap|sa|ca|me|af|il|mx)-[a-z]+-\d+")
 _ENDPOINT_SWITCHES = (
@@ -45,7 +45,7 @@ class _Failure(NamedTuple):
 
 
 def get_secret(secret_id: str, what: str) -> str:
-    """`what` says in an error what the secret holds."""
+    """Fetch a secret's text. `what` describes the secret in an error."""
     request = _signed_request(secret_id)
     for attempt in range(ATTEMPTS):
         if attempt:
@@ -63,7 +63,11 @@ def get_secret(secret_id: str, what: str) -> str:
 
 
 def _error(failure: _Failure, what: str, secret_id: str) -> ConfigurationError:
-    """The secret's name and AWS's message are not for a caller of the webhook or the HTTP API."""
+    """Build the error.
+
+    The secret's name and AWS's message go only into the log, not to a caller of the webhook or the
+    HTTP API.
+    """
     name = f"The secret is {secret_id.rpartition(':')[2]}."
     if failure.code == "ResourceNotFoundException":
         return ConfigurationError(f"Secrets Manager does not hold {what} yet.").with_details(name)
@@ -92,7 +96,10 @@ def _signed_request(secret_id: str) -> urllib.request.Request:
 
 
 def _endpoint(region: str) -> str:
-    """The usual case is worked out here. Any other is worth the time that botocore takes."""
+    """Return the endpoint's URL.
+
+    Unusual regions and settings are left to botocore, which is slow.
+    """
     if not any(os.getenv(name, "").lower() == "true" for name in _ENDPOINT_SWITCHES):
         if url := os.getenv("AWS_ENDPOINT_URL_SECRETS_MANAGER") or os.getenv("AWS_ENDPOINT_URL"):
             return url

@@ -13,7 +13,7 @@ class Settings:
         self._environ = environ
 
     def get(self, name: str) -> str | None:
-        """A blank value counts as none."""
+        """Return a variable, or None if it is unset or blank."""
         return self._environ.get(name, "").strip() or None
 
     def require(self, name: str) -> str:
@@ -33,7 +33,7 @@ class Settings:
 
     @property
     def serves_usage(self) -> bool:
-        """API_SERVES_USAGE is the released name."""
+        """Whether usage is on. API_SERVES_USAGE is the setting's older name, and still works."""
         names = ("USAGE_ENABLED", "API_SERVES_USAGE")
         return all(self._one_of(name, "true", "false") != "false" for name in names)
 
@@ -53,7 +53,10 @@ class Settings:
 
     @property
     def database_prepare(self) -> bool | None:
-        """None leaves it to the connection, which prepares unless it finds a pooler."""
+        """Whether to prepare statements.
+
+        With None, the connection does unless it finds a pooler.
+        """
         value = self._one_of("DATABASE_PREPARE", "true", "false")
         return None if value is None else value == "true"
 
@@ -89,6 +92,6 @@ def read_catalog(path: Path) -> Catalog:
 
 
 def own_catalog_path(environ: Mapping[str, str]) -> Path:
-    """On a developer's machine: CATALOG_PATH, else ./catalog.toml, else the one in the package."""
+    """Find the catalog on a developer's machine: CATALOG_PATH, ./catalog.toml, or the package's."""
     settings, here = Settings(environ), Path("catalog.toml")
     return here if here.exists() and not settings.get("CATALOG_PATH") else settings.catalog_path

@@ -23,7 +23,7 @@ _STANDARD_ATTRIBUTES = vars(logging.makeLogRecord({})).keys()
 
 
 class _Formatter(LambdaPowertoolsFormatter):
-    """Writes the default's main keys, and those of the caller's fields that are not None."""
+    """Writes four standard keys, and those of the caller's fields that are not None."""
 
     def format(self, record: logging.LogRecord) -> str:
         line = {
@@ -67,7 +67,7 @@ class Metrics:
 
 
 def log_outcome(outcome: str, **fields: Any) -> None:
-    """Write the line that each delivery gets."""
+    """Write the one log line of a delivery that succeeded."""
     logger.info(outcome, outcome=outcome, **fields)
 
 
@@ -76,7 +76,7 @@ def log_failure(error: Exception, **fields: Any) -> None:
         fields.setdefault("organization_id", error.organization_id)
         logger.error(str(error), error=error.code, cause=_cause(error), **fields)
     else:
-        # Where, but not the exception's words: they can quote the payload.
+        # Log where it was raised, but not its message, which can quote the payload.
         trace = [f"{f.filename}:{f.lineno}" for f in traceback.extract_tb(error.__traceback__)]
         logger.error(type(error).__name__, error=EntitlementsError.code, trace=trace, **fields)
 

@@ -25,12 +25,15 @@ class Threads:
         self._pool = PerProcess(lambda: ThreadPoolExecutor(MOST_CALLS_AT_ONCE, "entitlements"))
 
     async def run(self, call: Callable[[], _Result]) -> _Result:
-        """Cancelling drops a call that has not started. One that has started runs to its end."""
+        """Run a call in a thread.
+
+        Cancelling drops a call that has not started, and lets any other finish.
+        """
         return await asyncio.wrap_future(self._start(call))
 
     @asynccontextmanager
     async def entered(self, manager: AbstractContextManager[_Result]) -> AsyncIterator[_Result]:
-        """For a manager that blocks only to do something, and to undo it if the block raises.
+        """Adapt a context manager that blocks on entry, and again to undo if the block raises.
 
         The undo is handed to a thread before anything is awaited, so no cancellation can stop it.
         """
@@ -43,7 +46,8 @@ class Threads:
         try:
             result = await asyncio.wrap_future(entering)
         except BaseException as error:
-            if not entering.cancel():  # not awaited, or a timeout would wait for a hanging service
+            # Do not await the undo, or a timeout would have to wait for a hanging service.
+            if not entering.cancel():
                 self._start(partial(undo, error))
             raise
         try:
@@ -55,5 +59,5 @@ class Threads:
         manager.__exit__(None, None, None)
 
     def _start(self, call: Callable[[], _Result]) -> Future[_Result]:
-        """The call sees the task's context variables, which tracing relies on."""
+        """Submit the call with the task's context variables, which tracing relies on."""
         return self._pool.get().submit(copy_context().run, call)

@@ -36,7 +36,10 @@ def apply_event(
     needs_link: bool = False,
     fetch: Fetch | None = None,
 ) -> Result:
-    """The claim, the change, its audit row and its change event commit together, or none does."""
+    """Apply an event's subscription.
+
+    Its id, the change, the audit row and the change event commit together, or none does.
+    """
     subscription = sighting.subscription
 
     def record_for(account: Account) -> Record:
@@ -65,7 +68,7 @@ def apply_fetched(
     """Store a fetched state, unless the record has been written since `revision` was read.
 
     The caller reads `revision` before it fetches. A caller that has just read the account passes
-    it, so that it is not read again. For change events, it must have been read in full.
+    it, so that it is not read again. With an event bus, it must have been read in full.
     """
 
     def record_for(account: Account) -> Record:
@@ -86,12 +89,13 @@ def derive_row(runtime: Runtime, account: Account, cause: Cause) -> None:
     candidates = [projected(record, runtime.catalog) for record in account.records]
     after = derive(account, candidates, runtime.catalog)
     for stored, each in zip(account.records, candidates, strict=True):
-        if each.error:  # it came while nobody owned the customer, so nothing has reported it yet
+        if each.error:  # it was stored before the link, so it has not been reported
             runtime.report(each.error, organization_id=account.organization_id)
             continue
         report_unmatched(runtime, each.record, account.organization_id)
         if not each.record.has_matches_of(stored):
-            # A function with an older catalog must be able to see what it pays for.
+            # Store the matches. A function with an older catalog must see that the subscription has
+            # a plan which it does not know.
             subscriptions.save_matches(runtime.db, each.record)
     with auditing_passed_ends(runtime, account) as now:
         audit = audit_of(account, after, candidates, runtime.catalog, cause, None, now)
@@ -136,7 +140,7 @@ def _write(
 
 
 def report_unmatched(runtime: Runtime, record: Record, organization_id: str | None) -> None:
-    """Nobody is told about a customer that no organization owns, until it is linked."""
+    """Report prices that the catalog lacks. For an unlinked customer, that waits for the link."""
     if organization_id and (error := unmatched_error(record, runtime.catalog)):
         runtime.report(error, organization_id=organization_id)
 

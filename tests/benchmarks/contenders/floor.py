@@ -1,4 +1,4 @@
-"""One statement by key, as psycopg is usually called; or tuned, on a cursor that is kept."""
+"""The floor: one statement by key, as psycopg is usually called, or tuned with a kept cursor."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""A contender's side of the talk: a line of requests comes in, a line of measurements goes out."""
+"""A contender's main loop. It reads a line of requests, and writes a line of measurements."""
 
 import json
 import os

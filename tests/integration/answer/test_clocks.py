@@ -95,7 +95,7 @@ def test_past_due_on_an_unknown_price_starts_the_grace(stack, metrics):
 
 
 def fail_again_in_thin_events(stack):
-    """Past due 20 days ago, then paid, and an hour later past due again."""
+    """Make the subscription past due 20 days ago, then paid, and an hour later past due again."""
     stack.stripe.put(sub(), ago(50))
     stack.deliver(stack.stripe.put(LATE, ago(20)))
     steps = (sub(), NOW - 7200), (LATE, NOW - 3600)

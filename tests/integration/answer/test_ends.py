@@ -41,7 +41,7 @@ def on_day(stack):
 
 @pytest.fixture
 def ended(audit):
-    """The days of the audited ends."""
+    """Return the days of the audited ends."""
     days = {iso(NOW + day * DAY): day for day in range(100)}
     return lambda: [days[at] for each in audit() if (at := each["payload"].get("ended_at"))]
 

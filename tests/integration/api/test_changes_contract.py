@@ -127,7 +127,7 @@ def test_a_limit_does_not_fall_below_its_claims_unless_the_caller_allows_it(worl
     client.claim(ID, "seats", "cy")
     assert reason_for(client.change, quote.quote) == "over_limit"
     client.change(ID, client.preview(ID, quantity=1, allow_over_limit=True).quote)
-    assert client.preview(ID, quantity=2).limits["seats"] == 2  # more is never refused
+    assert client.preview(ID, quantity=2).limits["seats"] == 2  # raising a limit is never refused
 
 
 def test_cancelling_and_resuming_can_be_repeated(world):

@@ -156,7 +156,7 @@ def test_a_container_may_call_the_api_by_another_name_and_nothing_else(http):
 
 
 class EveryCustomer(dict):
-    """The requests link made-up customers. One that Stripe does not know would be a 503."""
+    """Knows every customer. The requests link made-up ones, and an unknown one would be a 503."""
 
     def __contains__(self, id):
         return bool(self.setdefault(id, {"id": id, "balance": 0}))

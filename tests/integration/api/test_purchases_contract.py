@@ -71,7 +71,8 @@ def test_the_allowance_goes_first_and_then_what_expires_soonest(shop):
     assert spend(shop, 40, "k") == (True, 100, 1020, 1020)
     assert shop.client.consume(ID, "api_calls", "k", 40).repeated
     shop.pass_days(11)
-    assert shop.client.refund(ID, "api_calls", "k").credits == 1000  # they go back, and are expired
+    # The units return to credits that have expired.
+    assert shop.client.refund(ID, "api_calls", "k").credits == 1000
 
 
 def test_a_change_of_plan_neither_costs_nor_restores_a_credit(shop):

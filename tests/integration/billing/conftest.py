@@ -9,7 +9,7 @@ from tests.support.stripe_events import ORG
 
 @pytest.fixture
 def stack(make_stack, monkeypatch):
-    """With the catalog's prices in Stripe, and ORG without a customer."""
+    """The local stack, with the catalog's prices in Stripe, and ORG without a customer."""
     monkeypatch.setattr(api, "RETRY_AFTER_SECONDS", (0.05, 0.2, 0.5, 1, 2))
     stack = make_stack()
     stack.stripe.sell(stack.catalog)
@@ -35,7 +35,7 @@ def submit():
 
 @pytest.fixture
 def held(stack):
-    """No webhook is sent. Returns the list that gets their events."""
+    """Holds back all webhooks, and returns the list that collects their events."""
     events = []
     stack.stripe.courier.deliver = events.append
     return events
@@ -75,6 +75,6 @@ def change(ask):
 
 @pytest.fixture
 def charges(stack):
-    """What has been paid since Checkout, invoice by invoice."""
+    """List what has been paid since Checkout, invoice by invoice."""
     invoices = stack.stripe.invoices
     return lambda: [each["amount_paid"] for each in invoices.values() if each["amount_paid"]][1:]

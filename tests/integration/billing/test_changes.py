@@ -21,7 +21,7 @@ from tests.support.stripe_events import DAY, ORG, SMALL_CATALOG, row, sub
 
 @pytest.fixture
 def writes(stack):
-    """The requests from now on that could change something in Stripe."""
+    """Collect the requests from now on that could change something in Stripe."""
     seen = []
 
     def note():
@@ -270,7 +270,7 @@ def test_a_page_that_is_loaded_in_a_loop_cannot_exhaust_stripe(
     assert list(stack.stripe.calls).count("/v1/subscriptions") == sync.PER_ORGANIZATION.size
     (id,) = stack.stripe.subscriptions
     stack.stripe.courier.send(buyer.cancel(stack.stripe, id, at_once=False))
-    with pytest.raises(StripeUnavailable, match="too often"):  # the last one is no longer right
+    with pytest.raises(StripeUnavailable, match="too often"):  # the last summary is out of date
         ask("summary")
     ask("resume")
     assert ask("summary")["cancel_at"] is None

@@ -204,7 +204,7 @@ def test_an_open_session_loses_its_trial_once_there_has_been_another(stack, orde
 
 
 def move_lookup_key(stack, key):
-    """To a dearer price. The old one is archived, also on the subscriptions that have it."""
+    """Move the lookup key to a higher price, and archive the old one, on its subscriptions too."""
     old = stack.stripe.price(f"price_sim_{key}")
     stack.stripe.prices.append(old | {"id": "price_dearer", "product": "prod_new"})
     old |= {"active": False, "lookup_key": None}

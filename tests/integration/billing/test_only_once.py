@@ -1,4 +1,4 @@
-"""One customer, and one session that can be paid, whatever overlaps or crashes."""
+"""There is only one customer and one session that can be paid, whatever overlaps or crashes."""
 
 import random
 import time
@@ -17,7 +17,7 @@ from tests.support.stripe_events import ORG, row
 
 
 class Crash(BaseException):
-    """No handler of ours catches it, as with a function that is killed."""
+    """Stands for a function that is killed, so none of our handlers catches it."""
 
 
 def has_one_linked_customer(stack):

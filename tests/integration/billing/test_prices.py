@@ -1,4 +1,4 @@
-"""The price list, and the doctor's proof that the catalog can be sold."""
+"""The price list, and the doctor's check that the catalog can be sold."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -38,7 +38,7 @@ def test_a_busy_page_asks_stripe_once_an_hour_across_instances(stack, client, sq
 
 def test_it_outlasts_an_outage_and_follows_the_catalog(stack, client, use_catalog):
     before = client.prices()
-    stack.admin("doctor")  # which makes it due
+    stack.admin("doctor")  # this makes the price list due for a refresh
     stack.stripe.calls.clear()
     stack.stripe.before_answer = lambda: 403
     assert (client.prices(), client.prices(), len(stack.stripe.calls)) == (before, before, 1)
@@ -46,7 +46,8 @@ def test_it_outlasts_an_outage_and_follows_the_catalog(stack, client, use_catalo
     with pytest.raises(StripeError, match="403"):
         client.prices()
     stack.stripe.calls.clear()
-    with pytest.raises(StripeError, match="Try again"):  # and it does not wait for the next try
+    # It fails at once, without waiting for the next try.
+    with pytest.raises(StripeError, match="Try again"):
         client.prices()
     assert not stack.stripe.calls
 

@@ -11,7 +11,7 @@ from tests.support.stripe_events import ORG, T0, outcomes, sub
 
 
 def test_the_webhooks_that_follow_add_no_audit_row_in_any_order(stack, audit):
-    """A payment and a change of plan, in the very second of the sync."""
+    """The payment and a change of plan happen in the same second as the sync."""
     stack.stripe.frozen_at = T0
     for number, sequence in enumerate(permutations(range(4)), 1):
         stack.register(f"org_{number}", f"cus_{number}")

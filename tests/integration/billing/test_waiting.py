@@ -21,7 +21,7 @@ def schedules(stack):
 
 
 def fail_the_second_call(stack):
-    """Stripe has made the schedule, and then serves nothing about it."""
+    """Let Stripe make the schedule, and then fail every request about it."""
     stack.stripe.before_answer = lambda: 500 if "schedules/" in request.path else None
 
 

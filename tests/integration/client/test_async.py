@@ -45,7 +45,7 @@ async def use() -> None:
 
 
 def without_a_loop(coroutine):
-    """The result of a coroutine that must not wait for anything."""
+    """Run a coroutine that must not wait for anything, and return its result."""
     with pytest.raises(StopIteration) as end:
         coroutine.send(None)
     return end.value.value

@@ -67,7 +67,10 @@ def client(service):
 
     class Keeping(EntitlementsClient):
         def claiming(self, *arguments):
-            """A discarded manager undoes its claim too, which would hide a missing undo."""
+            """Keep each manager alive.
+
+            A discarded one undoes its claim too, which would hide a bug.
+            """
             managers.append(super().claiming(*arguments))
             return managers[-1]
 

@@ -22,7 +22,7 @@ def database_url(postgres, database):
 
 @pytest.fixture
 def parameters():
-    """Of the template. A test that wants others overrides or parametrizes this."""
+    """The template's parameters. A test that wants others overrides or parametrizes this."""
     return {}
 
 
@@ -42,7 +42,7 @@ def migrator(deployed, monkeypatch, logs):
 
 @pytest.fixture
 def fresh_stack(deployed, migrator, make_stack):
-    """Just deployed: Stripe's secrets are not stored yet."""
+    """A stack that has just been deployed, so Stripe's secrets are not stored yet."""
     migrator({"action": "migrate"})
     stack = make_stack()
     deployed.overrides["STRIPE_API_BASE"] = stack.environ["STRIPE_API_BASE"]

@@ -21,7 +21,7 @@ FEW = EXISTING | ALL_ON | {"DatabaseConnections": "20"}
 
 @pytest.fixture
 def burst(deployed, migrator, monkeypatch):
-    """Starts many copies of a function, each of which stays in its call."""
+    """Starts many instances of a function, each of which stays in its call."""
     migrator({"action": "migrate"})
     monkeypatch.setattr(database, "WAIT_FOR_A_SLOT_SECONDS", 0)
 

@@ -16,7 +16,7 @@ URL = "https://app.example/done"
 
 @pytest.fixture
 def ask(stack):
-    """Returns the id of the session."""
+    """Call `buy`, and return the id of its session."""
 
     def ask(action, **arguments):
         return stack.billing(action, ORG, success_url=URL, **arguments)["url"].rpartition("/")[2]

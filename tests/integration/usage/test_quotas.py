@@ -22,7 +22,7 @@ def spend(ask):
 
 @pytest.fixture
 def subscribe(stack, clock):
-    """Its anchor is now, unless one is given."""
+    """Subscribe the organization. The billing anchor is now, unless one is given."""
 
     def deliver(status="active", anchor=None, **fields):
         new = sub(status, billing_cycle_anchor=anchor or int(clock.now), **fields)
@@ -66,7 +66,7 @@ def test_a_refund_goes_once_to_the_period_that_it_came_from(
 
 
 def test_periods_follow_the_anchor_with_no_webhook_at_all(spend, clock, subscribe):
-    """So they are right for a yearly plan, and when a renewal's webhook is late."""
+    """This keeps the periods right for a yearly plan, and when a renewal's webhook is late."""
     clock.set("2027-12-31T10:30")
     subscribe(period_end=clock.now + 366 * DAY)
     ends = []

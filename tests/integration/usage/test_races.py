@@ -55,7 +55,7 @@ def check_against_a_model(stack, sql, clock):
             return sum(amount for month, amount in self.spent.values() if month == self.month())
 
         def race(self, table, kill, call):
-            """All get as far as they can before any commits."""
+            """Run the callers so that each gets as far as it can before any commits."""
             keys = [f"racer_{next(_numbers)}" for _ in range(RACERS)]
             with ThreadPoolExecutor(RACERS) as pool:
                 with gate(sql, table):

@@ -15,7 +15,7 @@ PLANS, ADDONS, INTERVALS = ("pro", "team", "flat"), ("storage", "support"), ("mo
 
 
 def subscription(plan, interval="month", quantity=1, currency="usd", addons=None, others=()):
-    """All its prices are old ones, which are no longer sold."""
+    """Make a subscription whose prices are all old ones, which are no longer sold."""
     bought = {Entry("plans", plan): quantity}
     bought |= {Entry("addons", name): units for name, units in (addons or {}).items()}
     items = [Item(f"si_{e.name}", f"old {e.name}", e, interval, n) for e, n in bought.items()]

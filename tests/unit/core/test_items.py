@@ -20,7 +20,7 @@ def with_items(*items):
 
 
 def after(*states, catalog=CATALOG):
-    """The last state, with the matches that the earlier ones have left."""
+    """Project the last state, with the matches that the earlier ones have left."""
     events = [updated(state, T0 + n) for n, state in enumerate(states)]
     return projected(
         record_after(*events[-1:], stored=record_after(*events[:-1]), catalog=catalog), catalog

@@ -13,7 +13,7 @@ from entitlements.usage.quotas import Counter, spending
 
 
 def at(text):
-    """Such as "01-31" or "01-31T10:30", in 2027 unless it has a year."""
+    """Parse a time such as "01-31" or "01-31T10:30". It is in 2027 unless it has a year."""
     dated = text if text[4] == "-" else f"2027-{text}"
     return int(datetime.fromisoformat(dated).replace(tzinfo=UTC).timestamp())
 

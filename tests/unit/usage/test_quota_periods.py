@@ -15,7 +15,7 @@ UNITS = {"month": DAY, "day": DAY // 30}
 
 
 def history(seed, length):
-    """A greedy customer, from a first subscription on. Yields each use of one unit."""
+    """Simulate a customer who uses all that they can, and yield each use of one unit."""
     random, unit = Random(seed), UNITS[length]
     now = START + random.randrange(365 * DAY)
     counter, anchor = Counter(), random.choice([Anchor(now), Anchor(now + 14 * unit, True)])

@@ -37,7 +37,7 @@ def listing(db: Database) -> dict[str, Any]:
 
 
 class KeyChecker:
-    """Remembers only valid keys, so that strangers cannot fill its cache."""
+    """Checks API keys. It caches only valid ones, so that strangers cannot fill its cache."""
 
     def __init__(self) -> None:
         self._valid: dict[bytes, tuple[float, list[str]]] = {}  # until when, and the scopes

@@ -113,7 +113,7 @@ def _body(event: Json) -> Json:
 
 
 def _within_limit(body: bytes) -> bytes:
-    """Lambda measures the response as JSON, in which the body is escaped once more."""
+    """Raise if the body is too large for Lambda, which measures it escaped once more, as JSON."""
     if len(body) > LARGEST_ANSWER // 3 and len(json.dumps(body.decode())) > LARGEST_ANSWER:
         raise errors.AnswerTooLarge("The answer is over 6 MB. Ask for fewer organizations.")
     return body

@@ -43,5 +43,6 @@ def perform(runtime: BillingRuntime, document: Any) -> dict[str, Any]:
             page = front_page(runtime, request.organization_id, customer_id, request.return_url)
         case _:
             assert_never(request)
-    store.refill(runtime.db, request.organization_id)  # the browser will come back and sync
+    # Reset the rate limit, so that the `sync` after the buyer's return is not skipped.
+    store.refill(runtime.db, request.organization_id)
     return page.model_dump()

@@ -45,14 +45,18 @@ def buy(runtime: BillingRuntime, request: Buy) -> HostedPage:
 
 
 def plans_bought(runtime: BillingRuntime, customer_id: str) -> list[OneTimePurchase]:
-    """Stripe is asked first, because the webhook for a payment may not have come."""
+    """Return the customer's one-time plans. Stripe is asked first, as a webhook may be late."""
     if any(each.plan for each in runtime.catalog.one_time.values()):
         record_recent(runtime, runtime.stripe, customer_id, "sync")
     return store.plans_of_customer(runtime.db, customer_id)
 
 
 def _only_session(runtime: BillingRuntime, params: Json, plan: str) -> Json:
-    """As in `checkout`, the other pages expire first. After that, no payment can appear unseen."""
+    """Open the only page on which the customer can buy a plan.
+
+    As in `checkout`, the other pages are expired before the check, so that none can be paid after
+    it.
+    """
 
     def check(session: Json | None) -> None:
         bought = plans_bought(runtime, params["customer"])
@@ -68,6 +72,6 @@ def _only_session(runtime: BillingRuntime, params: Json, plan: str) -> Json:
     check(session)
     if session is None:
         session, overlapped = sessions.open_one(runtime, params, earlier)
-        if overlapped:  # it may have been paid
+        if overlapped:  # the other call's page may have been paid
             check(session)
     return session

@@ -29,7 +29,7 @@ class BillingCalls(Caller):
         options: Mapping[str, Any] | None = None,
         allow_over_limit: bool = False,
     ) -> PageUrl:
-        """The URL of Stripe's Checkout or, if the organization has a plan, of the portal.
+        """Return the URL of Stripe's Checkout or, if the organization has a plan, of the portal.
 
         Its `reason` is None if that page carries out the order.
         """
@@ -61,7 +61,7 @@ class BillingCalls(Caller):
         email: str | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> PageUrl:
-        """The URL of Stripe's Checkout for an entry under [one_time]: a plan, or credits."""
+        """Return the URL of Stripe's Checkout for an entry under [one_time]: a plan, or credits."""
         request = {
             "action": "buy",
             "organization_id": organization_id,
@@ -76,20 +76,26 @@ class BillingCalls(Caller):
         return PageUrl.of(self._call("billing", request, HostedPage))
 
     def portal(self, organization_id: str, return_url: str) -> PageUrl:
-        """The URL of Stripe's portal: invoices, the card, changing and cancelling the plan."""
+        """Return the URL of Stripe's portal, for invoices, the card, and changing or cancelling."""
         request = {"action": "portal", "organization_id": organization_id, "return_url": return_url}
         return PageUrl.of(self._call("billing", request, HostedPage))
 
     def prices(self, currency: str | None = None) -> PriceList:
-        """The prices for a pricing page. The service fetches them from Stripe once an hour."""
+        """Return the prices for a pricing page. The service fetches them once an hour."""
         return self._call("billing", {"action": "prices", "currency": currency}, PriceList)
 
     def sync(self, organization_id: str) -> Answer:
-        """Fetch what it pays for now. Call it when the buyer returns, often before the webhook."""
+        """Update the answer from Stripe.
+
+        Call it when the buyer returns, as the webhook may be late.
+        """
         return self._change("billing", {"action": "sync", "organization_id": organization_id})
 
     def summary(self, organization_id: str) -> Summary:
-        """What it pays for and when it pays next. This asks Stripe, so never gate on it."""
+        """Return what the organization pays for, and when.
+
+        This asks Stripe, so never gate on it.
+        """
         request = {"action": "summary", "organization_id": organization_id}
         return self._call("billing", request, Summary)
 
@@ -104,7 +110,7 @@ class BillingCalls(Caller):
         allow_over_limit: bool = False,
         downgrades: Downgrades | None = None,
     ) -> Quote:
-        """A quote for this order, which replaces any earlier one. Raises ChangeRefused."""
+        """Return a quote for this order, which replaces any earlier one. Raises ChangeRefused."""
         request = {
             "action": "preview",
             "organization_id": organization_id,
@@ -123,7 +129,7 @@ class BillingCalls(Caller):
         return changed.model_copy(update={"answer": self._handed_out(changed.answer)})
 
     def cancel(self, organization_id: str, *, now: bool = False) -> Answer:
-        """End all its subscriptions with their periods, or now."""
+        """Cancel all the organization's subscriptions, at the end of their periods or now."""
         request = {"action": "cancel", "organization_id": organization_id, "now": now}
         return self._change("billing", request)
 
@@ -143,7 +149,7 @@ class BillingCalls(Caller):
 
     @abstractmethod
     def _handed_out(self, answer: Answer) -> Answer:
-        """The answer in the form that callers get."""
+        """Return the copy of a cached answer that a caller gets."""
 
 
 def _as_dict(given: Mapping[str, Any] | None) -> Any:

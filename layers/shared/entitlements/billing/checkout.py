@@ -1,8 +1,9 @@
 """Opens Checkout, or the portal for an organization that has a plan.
 
 Two open sessions could both be paid, and no lock can be held across calls to Stripe. So each call
-expires the other sessions first and only then looks for a subscription: after that, none can
-appear unseen. Calls that overlap see each other's sessions afterwards, and all keep the same one.
+first expires the other sessions, and only then looks for a subscription. An expired session cannot
+be paid, so no subscription can appear after that look. Calls that overlap each list the sessions
+again afterwards, and all keep the newest.
 """
 
 from entitlements.billing import sessions, store
@@ -26,6 +27,7 @@ from entitlements.errors import StripeRefusedKey
 from entitlements.purchases.store import plans_of_customer
 from entitlements.reads import reader_for
 
+# The imported names among these were defined here in version 0.1.0, and are public.
 __all__ = ["LEAST_SECONDS_TO_PAY", "LONGEST_REFERENCE", "SESSIONS", "checkout"]
 
 
@@ -62,14 +64,17 @@ def checkout(runtime: BillingRuntime, request: Checkout) -> HostedPage:
 def _owned_plans(runtime: BillingRuntime, customer_id: str) -> list[str | None]:
     try:
         bought = plans_bought(runtime, customer_id)
-    except StripeRefusedKey as error:  # that must not stop the sale of subscriptions
+    except StripeRefusedKey as error:  # a missing permission for purchases must not stop this sale
         runtime.report(error)
         bought = plans_of_customer(runtime.db, customer_id)
     return [each.plan for each in bought if each.counts]
 
 
 def _sale(runtime: BillingRuntime, request: Checkout, found: Subscriptions) -> Json:
-    """A customer who pays for an add-on goes on in its currency, because Stripe allows only one."""
+    """Return the parameters that say what the session sells.
+
+    A customer who already pays for an add-on keeps that currency, because Stripe allows only one.
+    """
     currency = request.currency or next((each.currency for each in found.running), None)
     order = request.model_copy(update={"currency": currency})
     wanted = new_items(order, live_prices(runtime.stripe, runtime.catalog), runtime.catalog)
@@ -85,7 +90,7 @@ def _sale(runtime: BillingRuntime, request: Checkout, found: Subscriptions) -> J
 def _one_session(
     runtime: BillingRuntime, request: Checkout, params: Json
 ) -> tuple[Json | None, Subscriptions]:
-    """The session that is left open, if any, and the subscriptions as they are after that."""
+    """Leave at most one session open. Return it, and the subscriptions as they are after that."""
     customer_id = params["customer"]
     session, earlier = sessions.expire_others(runtime, params)
     found = subscriptions_of(runtime, customer_id)
@@ -94,17 +99,22 @@ def _one_session(
     params = with_trial(params, request.trial_days if gets_a_trial else None)
     if gets_a_trial:
         params["metadata"] = params["metadata"] | {"entitlements_trial": "true"}
-    elif session and session["metadata"].get("entitlements_trial"):  # it has had one since
+    # That page offers a trial, but the organization has had one since it was opened.
+    elif session and session["metadata"].get("entitlements_trial"):
         expire(runtime, [session])
         session, found = None, subscriptions_of(runtime, customer_id)
 
     if session is None and not found.with_a_plan:
         session, overlapped = sessions.open_one(runtime, params, earlier)
         if overlapped:
-            found = subscriptions_of(runtime, customer_id)  # a rival may have been paid
+            # The other call's page may have been paid.
+            found = subscriptions_of(runtime, customer_id)
     return session, found
 
 
 def _has_had_a_trial(runtime: BillingRuntime, request: Checkout, found: Subscriptions) -> bool:
-    """Stripe knows about this customer, and the audit log about the organization's earlier ones."""
+    """Whether the organization has had a trial.
+
+    Stripe knows that for its present customer, and the audit log for earlier ones.
+    """
     return found.any_had_a_trial or store.has_had_a_trial(runtime.db, request.organization_id)

@@ -18,13 +18,16 @@ ROUNDS = 3
 
 
 def customer_for(runtime: BillingRuntime, organization_id: str, email: str | None = None) -> str:
-    """The id of its customer, which is created and linked if it has none, or a deleted one."""
+    """Return the id of the organization's customer.
+
+    If it has none, or a deleted one, a new one is created and linked.
+    """
     for _ in range(ROUNDS):
         linked = organizations.linked_customer(runtime.db, organization_id)
         customer = _retrieve(runtime, linked) if linked else None
         if customer := customer or _replace(runtime, organization_id, linked):
             if email and not customer.get("email"):
-                # Set afterwards, because one idempotency key needs the same parameters each time.
+                # The email is set afterwards, because an idempotency key needs the same parameters.
                 runtime.stripe.post(f"/v1/customers/{customer['id']}", {"email": email})
             return str(customer["id"])
     raise StripeUnavailable(f"Stripe did not create a customer for {organization_id!r}. Try again.")
@@ -35,7 +38,7 @@ def _retrieve(runtime: BillingRuntime, customer_id: str) -> Json | None:
     try:
         customer: Json = runtime.stripe.retrieve("customers", customer_id).data
     except StripeNotFound:
-        # A key of another account gets a 404 too. That must not take a paying customer's link.
+        # A key of another account also gets a 404. That must not unlink a paying customer.
         is_paying = store.has_a_running_subscription(runtime.db, customer_id)
         if is_paying or any_counts(runtime.db, customer_id):
             raise
@@ -88,7 +91,10 @@ def _create(runtime: BillingRuntime, organization_id: str, attempt: store.Attemp
 
 
 def _find(runtime: BillingRuntime, attempt: store.Attempt) -> Json | None:
-    """The customer that the attempt may have made. Stripe's search lags, but its list does not."""
+    """Find the customer that the attempt may have made.
+
+    This uses Stripe's list, because its search lags.
+    """
     created = {
         "gte": attempt.started_at - CLOCK_SLACK_SECONDS,
         "lte": attempt.started_at + KEY_SECONDS + CLOCK_SLACK_SECONDS,

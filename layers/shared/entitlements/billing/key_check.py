@@ -6,7 +6,8 @@ from entitlements.errors import StripeError, StripeRefusedKey, StripeUnavailable
 from entitlements.purchases import fetching
 from entitlements.stripe_access.api import StripeApi
 
-# Each write is one that must fail. Stripe answers 403 to a key that may not even try it.
+# A probe is a request that changes nothing: each write here is invalid. Stripe answers 403 if the
+# key lacks the permission, and another status if it has it.
 _PROBES = {
     "read Prices": ("get", "/v1/prices"),
     "read Subscriptions": ("get", "/v1/subscriptions"),
@@ -15,13 +16,13 @@ _PROBES = {
     "write Customer portal": ("post", "/v1/billing_portal/sessions"),
 }
 PERMISSIONS = list(_PROBES)
-# What it needs as well to change and cancel subscriptions.
+# The key also needs these to change and cancel subscriptions.
 FOR_CHANGES = {
     "write Subscriptions": ("post", "/v1/subscriptions/sub_none"),
     "write Invoices": ("post", "/v1/invoices/in_none/void"),
     "read Payment Methods": ("get", "/v1/payment_methods/pm_none"),
 }
-# And for a catalog with [one_time].
+# It needs these for a catalog with [one_time].
 FOR_PURCHASES = {
     f"read {name}": ("get", path)
     for name, path in fetching.PERMISSIONS.items()
@@ -30,7 +31,7 @@ FOR_PURCHASES = {
 
 
 def missing_permissions(stripe: StripeApi, *, sells_once: bool = False) -> list[str]:
-    """Raises if the key is not valid, or Stripe does not answer."""
+    """List the permissions that the key lacks. Raises if it is invalid, or Stripe is down."""
     return denied_permissions(stripe, _PROBES | (FOR_PURCHASES if sells_once else {}))
 
 
@@ -48,7 +49,7 @@ def denied_permissions(stripe: StripeApi, probes: dict[str, tuple[str, str]]) ->
 
 
 def portal_settings(stripe: StripeApi) -> dict[str, Any]:
-    """The features of the portal's default configuration, or {} if none has been saved."""
+    """Return the features of the portal's default configuration, or {} if none has been saved."""
     expand = ["data.features.subscription_update.products"]
     found = stripe.first("/v1/billing_portal/configurations", is_default=True, expand=expand)
     return dict(found[0]["features"]) if found else {}

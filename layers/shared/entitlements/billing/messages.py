@@ -26,7 +26,7 @@ def _web_address(text: str) -> str:
 
 
 def _sendable(options: dict[str, Any]) -> dict[str, Any]:
-    """Pydantic checks no text that it has no type for."""
+    """Refuse options that cannot be encoded. Pydantic does not check values of the type Any."""
     try:
         json.dumps(options, ensure_ascii=False, allow_nan=False).encode()
     except (ValueError, RecursionError):
@@ -111,7 +111,10 @@ class Prices(ClosedModel):
 
 
 class CheckKey(ClosedModel):
-    """For `doctor`, which does not hold the billing key."""
+    """Asks what the billing key may do and how the portal is set up.
+
+    `doctor` does not hold the key.
+    """
 
     action: Literal["check_key"]
 
@@ -146,7 +149,7 @@ class PriceList(Model):
 
 
 class PageUrl(str):
-    """The client's form of a HostedPage: text that a redirect takes as it is."""
+    """A HostedPage as the client returns it. It is a string, so a redirect can take it as it is."""
 
     url: str
     kind: str

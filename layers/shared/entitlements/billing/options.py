@@ -21,7 +21,10 @@ _NOT_INHERITED_BY_A_PAYMENT = (
 def session_options(
     usual: Mapping[str, Any], given: Mapping[str, Any], *, is_a_payment: bool = False
 ) -> dict[str, Any]:
-    """`given` is merged over `usual`, object by object. A null takes a parameter out."""
+    """Merge an order's `given` options over the catalog's `usual` ones.
+
+    Nested objects are merged too, and a null removes a parameter.
+    """
     if is_a_payment:
         usual = {name: v for name, v in usual.items() if name not in _NOT_INHERITED_BY_A_PAYMENT}
     if given.get("discounts"):  # Stripe takes a discount or a field for one, never both
@@ -42,7 +45,10 @@ def session_options(
 def check_optional_items(
     options: Mapping[str, Any], catalog: Catalog, price_of: Callable[[str], Mapping[str, Any]]
 ) -> None:
-    """A one-time purchase gives nothing beside a subscription, and `buy` sells one at a time."""
+    """Refuse a one-time purchase among `optional_items`.
+
+    It would give nothing beside a subscription, and `buy` sells one at a time.
+    """
     for each in options.get("optional_items", ()) if catalog.one_time else ():
         price = price_of(each["price"])
         entry = catalog.one_time_entry_for(price["id"], price["lookup_key"], price["product"])
@@ -53,7 +59,7 @@ def check_optional_items(
 
 
 def with_trial(options: Mapping[str, Any], days: int | None) -> dict[str, Any]:
-    """The settings for a trial's end are sent only with a trial."""
+    """Add a trial to the options. Without one, remove the settings for a trial's end."""
     trial = {"trial_period_days": days} if days else {"trial_settings": None}
     merged = _merged(options, {"subscription_data": trial}, _MOST_DEPTH)
     return {name: value for name, value in merged.items() if value != {}}

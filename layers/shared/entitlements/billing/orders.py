@@ -52,13 +52,13 @@ def items_for(
         if not needs_a_price and named is None:
             items.append(item)
         elif entry is None or entry.section == "ignore":
-            return "custom_items"  # it is never replaced, so it cannot follow to another interval
+            return "custom_items"  # another product's item is never moved to another interval
         elif per_entry[entry] > 1 and (needs_a_price or item != main):
-            return "custom_items"  # nothing says which of its items is meant
+            return "custom_items"  # the entry has several items, and the order names none
         elif entry != item.entry and (per_entry[entry] or per_entry[item.entry] > 1):
             return "custom_items"
         elif needs_a_price:
-            if item == main:  # an add-on only follows, so it may be one that is no longer sold
+            if item == main:  # an add-on only changes its interval, so it need not be for sale
                 _for_sale(catalog, entry)
             price = choose(prices_of(entry), entry, interval, running.currency)
             carried = item.quantity if _keeps_quantity(catalog, item.entry, entry) else None
@@ -105,9 +105,9 @@ def one_time_item(order: Buy, prices_of: PricesOf, catalog: Catalog, now: float)
 def check_not_owned(
     plan: str | None, owned: Iterable[str | None], catalog: Catalog, quantity: int | None = None
 ) -> None:
-    """Nobody is sold a plan that is no higher than one which they have bought for good.
+    """Refuse to sell a plan that is no higher than one that was bought with a one-time payment.
 
-    A bought plan is for one seat, so a subscription to that very plan can still add more.
+    A bought plan has one seat, so a subscription to the same plan is allowed if it adds more.
     """
     best = max(
         (catalog.current_name(each) for each in owned if each), key=catalog.rank, default=None
@@ -133,7 +133,7 @@ def clash(order: Selection, running: Iterable[Running], catalog: Catalog) -> Rea
 
 
 def named_in(order: Selection, catalog: Catalog) -> tuple[Entry | None, dict[Entry, int]]:
-    """The order's plan and add-ons. Raises if the catalog lacks one, or allows fewer of it."""
+    """Return the order's plan and add-ons. Raises if the catalog lacks one, or allows fewer."""
     plan = Entry("plans", catalog.current_name(order.plan)) if order.plan else None
     addons = {Entry("addons", catalog.current_name(n)): q for n, q in order.addons.items()}
     for entry, quantity in (({plan: order.quantity} if plan else {}) | addons).items():
@@ -144,14 +144,17 @@ def named_in(order: Selection, catalog: Catalog) -> tuple[Entry | None, dict[Ent
 
 
 def ordered(catalog: Catalog, order: Order) -> list[tuple[Entry, Plan, int]]:
-    """The plan and then each add-on, with its quantity. Raises if one of them cannot be sold."""
+    """Return the plan and each add-on, with its quantity.
+
+    Raises if one cannot be sold. This is kept for programs written against version 0.1.0.
+    """
     plan, addons = named_in(order, catalog)
     wanted = ({plan: order.quantity or 1} if plan else {}) | addons
     return [(entry, _for_sale(catalog, entry), quantity) for entry, quantity in wanted.items()]
 
 
 def as_purchase(subscription_id: str, items: Iterable[Item]) -> Purchase:
-    """What an active subscription with these items pays for."""
+    """Return what an active subscription with these items pays for."""
     plans, addons = quantities_of([(each.entry, each.quantity) for each in items if each.entry])
     return Purchase(subscription_id, True, plans, addons)
 

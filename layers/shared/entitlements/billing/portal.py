@@ -33,7 +33,10 @@ def plain_page(
 def front_page(
     runtime: BillingRuntime, organization_id: str, customer_id: str, return_url: str
 ) -> HostedPage:
-    """It opens even if tidying fails, because that is where a customer fixes a payment."""
+    """Open the portal's front page, after releasing any finished schedule.
+
+    It opens even if that fails, because the portal is where a customer fixes a payment.
+    """
     try:
         for each in runtime.stripe.first("/v1/subscriptions", customer=customer_id):
             if each.get("schedule"):
@@ -46,7 +49,7 @@ def front_page(
 def page_for_order(
     runtime: BillingRuntime, request: Checkout, customer_id: str, with_a_plan: list[Running]
 ) -> HostedPage:
-    """The page that confirms this change, or else the front page with the reason."""
+    """Open the page that confirms this change, or else the front page with the reason."""
     id, catalog = request.organization_id, runtime.catalog
     with_a_plan = [_without_finished_schedule(runtime, id, each) for each in with_a_plan]
     owes = False
@@ -78,7 +81,10 @@ def page_for_change(
     running: list[Json],
     items: list[Json],
 ) -> HostedPage:
-    """The released form of `page_for_order`. The items now follow from the request."""
+    """Call `page_for_order`, which works out the items from the request.
+
+    This is kept for programs written against version 0.1.0.
+    """
     return page_for_order(
         runtime, request, customer_id, [running_from(runtime, s) for s in running]
     )
@@ -92,7 +98,8 @@ def _without_finished_schedule(
         return running
     try:
         running = with_schedule_and_clock(runtime, running)
-        # A repeated `change` could fill the schedule just before it is released.
+        # Withdraw the quote first, or a repeated `change` could add its phase just before we
+        # release the schedule.
         if running.has_a_finished_schedule and store.withdraw_quote(runtime, organization_id):
             fetched = fetch_running(runtime, running.id)
             return fetching.take_steps(runtime, fetched, releasing_step) or running

@@ -1,4 +1,4 @@
-"""The price list of a public page, which must not use up the reads that Stripe allows."""
+"""Caches the price list, so that a public pricing page cannot use up Stripe's read allowance."""
 
 import hashlib
 import json

@@ -43,18 +43,21 @@ def in_words(interval: str) -> str:
 
 
 def length_of(interval: str) -> tuple[int, str]:
-    """Take the text of `interval_of` apart again: "3 months" is (3, "month")."""
+    """Return the count and the unit of an interval: "3 months" is (3, "month")."""
     count, _, unit = interval.rpartition(" ")
     return int(count or 1), unit.removesuffix("s")
 
 
 def unit_amount_of(price: Mapping[str, Any], terms: Mapping[str, Any]) -> int | None:
-    """`terms` are those of one currency. A price per package, like a tiered one, has none."""
+    """Return the amount per unit in `terms`, the price's fields for one currency.
+
+    A tiered price or a price per package has none.
+    """
     return None if price.get("transform_quantity") else terms.get("unit_amount")
 
 
 def prices_in(catalog: Catalog, documents: Iterable[Mapping[str, Any]]) -> Iterator[Price]:
-    """Those of Stripe's prices that are active and sell something, once for each currency."""
+    """Yield the active prices that sell an entry of the catalog, once for each currency."""
     for each in {each["id"]: each for each in documents}.values():
         id, key, product = each["id"], each.get("lookup_key"), each["product"]
         recurring = each.get("recurring") or {}
@@ -113,13 +116,13 @@ def choose(prices: Sequence[Price], entry: Entry, interval: str, currency: str |
 
 
 def ways_to_sell(prices: Sequence[Price]) -> list[tuple[str, str]]:
-    """Each interval and currency that a new order can ask for."""
+    """List each interval and currency that a new order can ask for."""
     found = {(each.interval, each.currency) for each in prices}
     return sorted(each for each in found if each[0] in (*get_args(Interval), ONCE))
 
 
 def price_list(catalog: Catalog, prices_of: PricesOf) -> dict[str, Any]:
-    """For a pricing page: exactly the prices that `checkout` and `buy` would offer."""
+    """List exactly the prices that `checkout` and `buy` would offer, for a pricing page."""
     for_sale = set(catalog.for_sale())
 
     def offered(entry: Entry) -> Iterator[dict[str, Any]]:
@@ -137,7 +140,7 @@ def price_list(catalog: Catalog, prices_of: PricesOf) -> dict[str, Any]:
 
 
 def in_currency(listed: dict[str, Any], currency: str | None) -> dict[str, Any]:
-    """The part of a price list that is in this currency. Without one, all of it."""
+    """Filter a price list by currency. Without a currency, return all of it."""
     return {
         section: {
             name: [each for each in prices if currency in (None, each["currency"])]

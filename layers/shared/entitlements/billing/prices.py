@@ -35,13 +35,16 @@ def all_prices(stripe: StripeApi, catalog: Catalog) -> list[Price]:
 
 
 def line_items(runtime: BillingRuntime, order: Order) -> list[Json]:
-    """Return the line items of a new subscription. The plan's item comes first."""
+    """Return the line items of a new subscription, with the plan's first.
+
+    This is kept for programs written against version 0.1.0.
+    """
     prices_of = live_prices(runtime.stripe, runtime.catalog)
     return as_line_items(new_items(order, prices_of, runtime.catalog))
 
 
 def as_line_items(wanted: Wanted) -> list[Json]:
-    """A metered price gets no quantity."""
+    """Turn the items into Checkout's line items. A metered price gets no quantity."""
     items: list[Json] = [
         {"price": each.price_id, "quantity": each.quantity} for each in wanted.items
     ]

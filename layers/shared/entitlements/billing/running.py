@@ -11,7 +11,7 @@ from entitlements.core.shapes import Subscription
 
 Json = Mapping[str, Any]
 
-MARK = "entitlements_quote"  # the key in a schedule's metadata that makes it ours
+MARK = "entitlements_quote"  # the metadata key under which our schedules have their quote's id
 
 
 class Item(NamedTuple):
@@ -42,7 +42,10 @@ class Running(NamedTuple):
 
     @property
     def may_give_a_plan(self) -> bool:
-        """This includes an unpaid one, as it can still be paid, and one on an unknown price."""
+        """Whether it has a plan or an unknown price.
+
+        An unpaid one counts, as it can still be paid.
+        """
         return self.plan_item is not None or not all(each.entry for each in self.items)
 
     @property
@@ -76,7 +79,7 @@ class Running(NamedTuple):
 
     @property
     def fingerprint(self) -> str:
-        """A quote holds for as long as this stays the same."""
+        """A summary of the subscription. A quote is valid only while this stays the same."""
         items = sorted((each.id, each.price_id, each.quantity) for each in self.items)
         return repr((self.id, self.status, self.period_end, self.latest_invoice, items))
 
@@ -90,15 +93,15 @@ class Running(NamedTuple):
 
     @property
     def has_a_finished_schedule(self) -> bool:
-        """A schedule stays attached after its last change, and then only has to be released."""
+        """Whether its schedule has no phase left. Stripe keeps it attached until it is released."""
         return self._is_released_in_the_end and self.next_phase is None
 
     @property
     def waiting_quote(self) -> str | None:
         """The id of our quote whose change waits for the period's end.
 
-        Ours has one phase still to come. It can have several before that, because Stripe splits
-        the running phase when a coupon or a tax rate changes.
+        Our schedule has exactly one phase still to come. It can have several before that, because
+        Stripe splits the running phase when a coupon or a tax rate changes.
         """
         if self.schedule and self.next_phase and self._is_released_in_the_end:
             is_the_last = self.next_phase is self.schedule["phases"][-1]
@@ -117,7 +120,10 @@ class Running(NamedTuple):
 def as_running(
     document: Json, shaped: Subscription, stored: Record | None, catalog: Catalog, now: int
 ) -> Running:
-    """`document` has all its items. They keep their stored matches, as in the projection."""
+    """Build a Running from Stripe's object, which must have all its items.
+
+    As in the projection, an item that stays on its price keeps its stored match.
+    """
     matches = (stored.match, stored.other_matches) if stored else (None, {})
     entries, plan_price_id = matched_items(shaped, catalog, *matches)
     listed = document["items"]["data"]

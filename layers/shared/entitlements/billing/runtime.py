@@ -15,7 +15,7 @@ Json = dict[str, Any]
 
 class BillingApi(api.StripeApi):
     def post(self, path: str, params: Mapping[str, Any], idempotency_key: str = "") -> Json:
-        """Retries under one idempotency key while Stripe is busy or does not answer.
+        """Send a POST, and retry under one idempotency key while Stripe is busy or does not answer.
 
         A 5xx is not retried here, because Stripe would only replay it under that key.
         """

@@ -16,7 +16,8 @@ SESSIONS = "/v1/checkout/sessions"
 LEAST_SECONDS_TO_PAY = 3600  # a session with less time left is not handed out again
 LONGEST_REFERENCE = 200  # Stripe's limit for client_reference_id
 
-# What a session sells. One in payment mode says so under this key, unless it is the application's.
+# Our sessions in payment mode say under this metadata key what they sell. The application's own
+# sessions lack it, and are left alone.
 SELLS = "entitlements_sells"
 SUBSCRIPTION, PLAN, CREDITS = ALL_OF_OURS = ("subscription", "plan", "credits")
 
@@ -43,7 +44,7 @@ def with_ids(params: Json, organization_id: str, customer_id: str, trial_days: i
 def recent_sessions(
     runtime: BillingRuntime, customer_id: str, selling: Collection[str] = (SUBSCRIPTION,)
 ) -> list[Json]:
-    """Fetch those among the customer's latest hundred, and any older one that is still open."""
+    """Fetch the customer's sessions of these kinds: among the latest hundred, and any open one."""
     found = runtime.stripe.first(SESSIONS, customer=customer_id)
     if len(found) == PAGE_SIZE:
         found += runtime.stripe.every(SESSIONS, customer=customer_id, status="open")
@@ -54,7 +55,7 @@ def expire(runtime: BillingRuntime, sessions: Iterable[Json]) -> None:
     for session in _still_open(sessions):
         try:
             runtime.stripe.post(f"{SESSIONS}/{session['id']}/expire", {})
-        except StripeError:  # which is fine if it has been paid, or another call has expired it
+        except StripeError:  # that is fine if it has been paid, or another call has expired it
             if runtime.stripe.retrieve("checkout/sessions", session["id"]).data["status"] == "open":
                 raise
 
@@ -65,7 +66,10 @@ def expire_all(runtime: BillingRuntime, customer_id: str | None) -> None:
 
 
 def expire_others(runtime: BillingRuntime, params: Json) -> tuple[Json | None, list[Json]]:
-    """Return the open session of this very order, if there is one, and all of its kind."""
+    """Expire the open sessions of this kind, except one for the same order.
+
+    Return that one, if there is one, and all the sessions of this kind.
+    """
     earlier = recent_sessions(runtime, params["customer"], [_what_it_sells(params)])
     session = _newest(each for each in earlier if _is_reusable_for(each, params))
     expire(runtime, (each for each in earlier if each is not session))
@@ -73,9 +77,10 @@ def expire_others(runtime: BillingRuntime, params: Json) -> tuple[Json | None, l
 
 
 def open_one(runtime: BillingRuntime, params: Json, earlier: list[Json]) -> tuple[Json, bool]:
-    """Return the session to hand out, and whether another call has opened one meanwhile.
+    """Open a session. Return the one to hand out, and whether another call opened one meanwhile.
 
-    Calls that overlap all keep the newest. Ours has then expired, if that is for another order.
+    Calls that overlap all keep the newest session, and expire the rest. If the newest is for
+    another order, this call returns its own session, which is then expired.
     """
     own = _create(runtime, params, earlier)
     known = {each["id"] for each in (own, *earlier)}
@@ -87,7 +92,11 @@ def open_one(runtime: BillingRuntime, params: Json, earlier: list[Json]) -> tupl
 
 
 def _create(runtime: BillingRuntime, params: Json, earlier: list[Json]) -> Json:
-    """The two calls of a double click have seen the same sessions, so they share one key."""
+    """Create a session.
+
+    The two calls of a double click see the same earlier sessions, so they use the same idempotency
+    key and get the same page.
+    """
     try:
         return runtime.stripe.post(SESSIONS, params, _digest(params, [s["id"] for s in earlier]))
     except StripeError as error:

@@ -41,7 +41,10 @@ def has_had_a_trial(db: Database, organization_id: str) -> bool:
 
 
 def take_token(db: Database, organization_id: str | None, bucket: Bucket) -> bool:
-    """Returns False if the bucket is empty. Without an organization, it uses the shared bucket."""
+    """Take a token of a rate limit, or return False if none is left.
+
+    Without an organization, it is taken from the bucket that all share.
+    """
     return bool(db.value(SQL["take_token"], organization_id=organization_id, **bucket._asdict()))
 
 

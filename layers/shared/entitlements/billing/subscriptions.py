@@ -1,4 +1,4 @@
-"""A customer's subscriptions, from Stripe, because the webhook for a payment may not have come."""
+"""Fetches a customer's subscriptions from Stripe. The stored ones can be behind a late webhook."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from entitlements.stripe_access.api import as_subscription
 
 class Subscriptions(NamedTuple):
     running: list[Running]  # newest first
-    any_had_a_trial: bool  # ended ones too
+    any_had_a_trial: bool  # including those that have ended
 
     @property
     def with_a_plan(self) -> list[Running]:
@@ -25,7 +25,7 @@ def subscriptions_of(runtime: BillingRuntime, customer_id: str) -> Subscriptions
 
 
 def fetch_all_running(runtime: BillingRuntime, customer_id: str | None) -> list[Running]:
-    """The customer's subscriptions that have not ended, newest first, except other products'."""
+    """Fetch the subscriptions that have not ended, newest first, except those of other products."""
     listed = runtime.stripe.every("/v1/subscriptions", customer=customer_id) if customer_id else ()
     found = (running_from(runtime, each) for each in listed if not as_subscription(each).has_ended)
     return [with_schedule_and_clock(runtime, each) for each in found if not each.is_ignored]
@@ -40,7 +40,7 @@ def fetch_running(runtime: BillingRuntime, subscription_id: str) -> Running | No
 
 
 def with_schedule_and_clock(runtime: BillingRuntime, running: Running) -> Running:
-    """Add its schedule, and the time of its test clock."""
+    """Fetch and add the subscription's schedule, and the time of its test clock."""
     if id := running.schedule_id:
         schedule = runtime.stripe.get(f"{SCHEDULES}/{id}", expand=["phases.items.price"]).data
         running = running._replace(schedule=schedule)

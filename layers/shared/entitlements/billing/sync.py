@@ -25,7 +25,10 @@ MOST_FETCHES = 4
 
 
 def sync(runtime: BillingRuntime, organization_id: str) -> None:
-    """Does nothing while a rate limit is reached. The caller then gets the stored answer."""
+    """Store what Stripe says about the organization.
+
+    While a rate limit is reached, this does nothing, and the caller gets the stored answer.
+    """
     customer_id = organizations.linked_customer(runtime.db, organization_id)
     if customer_id and may_ask_stripe(runtime, organization_id):
         apply_stripes_state(runtime, customer_id)
@@ -37,8 +40,9 @@ def sync(runtime: BillingRuntime, organization_id: str) -> None:
 
 
 def apply_stripes_state(runtime: BillingRuntime, customer_id: str) -> None:
-    # What differs is fetched a second time, and dated by the first answer. A single fetch can only
-    # be dated a second early, so the events of the payment's own second would count as newer.
+    # A subscription that differs is fetched twice, and the second state is stored with the date of
+    # the first answer. A single fetch has to be dated a second early, to be safe. Events from the
+    # second of the payment would then count as newer, and overwrite it.
     not_before = None
     for fetch in range(MOST_FETCHES):
         revision = subscriptions.latest_revision(runtime.db)
@@ -60,7 +64,10 @@ def apply_stripes_state(runtime: BillingRuntime, customer_id: str) -> None:
 def may_ask_stripe(
     runtime: BillingRuntime, organization_id: str, own_pauses: Sequence[float] = (0,)
 ) -> bool:
-    """It waits a little for the shared bucket, so that a buyer does not lose out to others."""
+    """Take a token from both rate limits.
+
+    It waits a little for the shared one, so that other organizations do not crowd out a buyer.
+    """
     return _takes_a_token(runtime, organization_id, PER_ORGANIZATION, own_pauses) and (
         _takes_a_token(runtime, None, IN_ALL, PAUSES_FOR_A_TOKEN)
     )

@@ -26,20 +26,27 @@ def paid_by(
     seats: int,
     paid_for: Sequence[Purchase] | None = None,
 ) -> Paid:
-    """Say what a row pays for. `paid_for` is stored only when the other columns are not enough."""
+    """Return what a row pays for.
+
+    `paid_for` is stored only when the other columns cannot express it, as with an add-on.
+    """
     is_active = has_active_access(status)
     if paid_for is None:
         shows_a_plan = subscription_id is not None or plan != FREE
         paid_for = (
             [Purchase(subscription_id or "", is_active, {plan: seats})] if shows_a_plan else []
         )
-    # A subscription that has ended leaves the row, so one that shows as canceled is unpaid.
+    # An ended subscription is taken out of the row. So if the row still names one with the status
+    # `canceled`, Stripe's own status is `unpaid`.
     payment_failed = subscription_id is not None and status in ("past_due", "canceled")
     return Paid(paid_for, subscription_id, is_active, payment_failed)
 
 
 def access(plan: str, status: Status, granted: Sequence[str], catalog: Catalog) -> dict[str, Any]:
-    """The answer for one seat of a plan, and grants that do not expire."""
+    """Return the access that one seat of a plan gives, with grants that do not expire.
+
+    This is kept for programs written against version 0.1.0.
+    """
     grants = [Adjustment("grant", name) for name in granted]
     allowed = resolve(paid_by(plan, status, None, 1), grants, catalog, 0)
     return {

@@ -1,4 +1,4 @@
-"""What we keep about a customer's subscriptions, and what each comes to under a catalog."""
+"""What we store about a customer's subscriptions, and what each gives under a catalog."""
 
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, NamedTuple, get_args
@@ -18,7 +18,7 @@ from entitlements.errors import ProjectionError
 
 
 def _known_matches(stored: dict[str, Any]) -> dict[str, OtherMatch]:
-    """A match in a section that only a later release knows is dropped, and so is made anew."""
+    """Drop each match in a section that only a later release knows, so that it is matched again."""
     return {
         price_id: OtherMatch(from_array(Entry, entry), lookup_key)
         for price_id, (entry, lookup_key, *_) in stored.items()
@@ -27,22 +27,22 @@ def _known_matches(stored: dict[str, Any]) -> dict[str, OtherMatch]:
 
 
 def _known_rules(stored: list[Any] | None) -> AccessRules | None:
-    """Settings that only a later release knows count as today's."""
+    """Read stored [access] settings. Unknown ones become None, so that the catalog's apply."""
     rules = from_array(AccessRules, stored) if stored else None
     return rules if rules and rules.paused_collection in get_args(PausedCollection) else None
 
 
 @dataclass(frozen=True)
 class Record:
-    sightings: list[Sighting]  # those dated `last_event_at`; the one in force comes last
+    sightings: list[Sighting]  # the states dated `last_event_at`; the current one comes last
     last_event_at: int
-    opening: str | None = None  # the content in force before that second
+    opening: str | None = None  # the subscription's `content()` before that second
     match: Annotated[PlanMatch, MayBeLonger] | None = None
     unconfirmed: bool = False
     revision: int | None = None  # the stored revision that this record is, or may replace
     fetched_at: int | None = None  # when Stripe last answered a fetch that an event caused
-    had_access: bool = True  # in any state that was stored; the database keeps this up
-    # By price id.
+    had_access: bool = True  # whether any stored state gave access; the database sets it
+    # What its other prices matched, by price id.
     other_matches: Annotated[dict[str, OtherMatch], BeforeValidator(_known_matches)] = field(
         default_factory=dict
     )
@@ -61,10 +61,7 @@ class Record:
         return [(sighting, self.last_event_at) for sighting in self.sightings]
 
     def known_clocks(self) -> Clocks:
-        """Return the stored clocks.
-
-        A new subscription has none, so work them out from its events.
-        """
+        """Return the stored clocks. A new record has none, so they are derived from its events."""
         if not has_a_clock(self.subscription):
             return NO_CLOCKS
         at = max(self.last_event_at, self.fetched_at or 0)
@@ -87,13 +84,13 @@ class Record:
         return self.match is not None and self.match.price_id not in prices
 
     def as_stale(self) -> "Record":
-        """A copy that the ordering guard refuses: it is no newer, and names no revision."""
+        """Return a copy that the database's ordering guard refuses, as it names no revision."""
         return replace(self, revision=None)
 
 
 @dataclass(frozen=True)
 class Projected:
-    """A record under today's catalog. One that has ended has nothing but the record."""
+    """A record, and what it gives under today's catalog. An ended subscription gives nothing."""
 
     record: Record
     entitlement: Entitlement | None = None
@@ -111,7 +108,7 @@ class EndsAudited(NamedTuple):
 
 @dataclass(frozen=True)
 class Context:
-    """What a change of the answer depends on, besides Stripe."""
+    """The inputs of the answer that are not Stripe's subscriptions, with the latest audit row."""
 
     adjustments: Annotated[list[Adjustment], BeforeValidator(adjustments_in)]
     audit_id: int | None  # of the organization's last audit row
@@ -131,9 +128,10 @@ class Account:
     entitlement: Entitlement | None
     records: list[Record]
     row_version: str | None = None  # changes with every write to the row
-    paid_for: list[Purchase] | None = None  # None when the row is enough
-    # Only a full reading has these two.
-    any_ended: bool = False  # one that had a plan has ended, and is not among `records`
+    # None when the row's other columns say all that is paid for.
+    paid_for: list[Purchase] | None = None
+    # These two are set only when the account is read with `in_full`.
+    any_ended: bool = False  # whether a subscription with a plan has ended and is not in `records`
     context: Context | None = None
 
     @property

@@ -1,5 +1,7 @@
-"""What other services get from us. A later release may add fields, and values to a list of words.
-Unknown fields are ignored, and an unknown word is kept as text.
+"""What other services get from us.
+
+A later release may add fields, and new values of a status or kind. So these models ignore unknown
+fields, and keep an unknown value as text.
 """
 
 from pydantic import Field

@@ -50,10 +50,10 @@ def audit_payload(before: Entitlement, after: Entitlement, cause: Cause) -> dict
 
 
 def audit_action(before: Entitlement, after: Entitlement, *, was_paused: bool = False) -> str:
-    """Name the transition, not the event: any event may be the one that brings it.
+    """Name the audit row after how the row changed, because any type of event can bring a change.
 
-    The row shows a paused subscription as `incomplete`, so `was_paused` says that it gave access
-    before a pause.
+    The row shows a paused subscription as `incomplete`. `was_paused` tells it apart from one that
+    has never been paid, so that resuming is not audited as an activation.
     """
     if after.subscription_id is None:
         return "billing.subscription.canceled"

@@ -53,7 +53,7 @@ class Plan(NamedTuple):
 class OneTime(NamedTuple):
     """What a one-time payment buys: a plan, or a pack of credits."""
 
-    sold_as: Plan  # only its prices, its wording and the rules of its sale are set
+    sold_as: Plan  # only its prices, title, description and rules of sale are set
     plan: str | None = None
     credits: Mapping[str, int] = {}
     credits_from: int | None = None  # in Unix seconds
@@ -61,7 +61,7 @@ class OneTime(NamedTuple):
 
 
 class AccessRules(NamedTuple):
-    past_due_grace_days: int | None = None  # None: for as long as Stripe says past_due
+    past_due_grace_days: int | None = None  # with None, for as long as Stripe says past_due
     paused_collection: PausedCollection = "keep"
 
 
@@ -136,7 +136,7 @@ class Catalog:
             raise _Mistake(f"checkout.{path}: {why}", "checkout", *path.split("."))
 
     def entries(self) -> Iterator[tuple[Entry, Plan]]:
-        """All that an item of a subscription can stand for."""
+        """Yield every entry that an item of a subscription can match."""
         yield from ((Entry("plans", name), each) for name, each in self.plans.items())
         yield from ((Entry("addons", name), each) for name, each in self.addons.items())
         yield Entry("ignore"), self.ignore
@@ -164,6 +164,7 @@ class Catalog:
         return self._once.find(price_id, lookup_key, product)
 
     def plan_for(self, price_id: str, lookup_key: str | None, product: str | None) -> str | None:
+        """Return the name of the plan that a price gives, if it gives one."""
         entry = self.entry_for(price_id, lookup_key, product)
         return entry.name if entry and entry.section == "plans" else None
 
@@ -183,7 +184,7 @@ class Catalog:
             ) from None
 
     def as_json(self) -> dict[str, Any]:
-        """What a pricing page needs."""
+        """Return the catalog as a pricing page needs it."""
 
         def offer(name: str, plan: Plan) -> dict[str, Any]:
             return {
@@ -239,7 +240,7 @@ class Catalog:
             )
 
     def _index_names(self) -> dict[str, str]:
-        """Each name, present or former, stands for one plan or add-on."""
+        """Map each former name to today's. Raise if a name stands for two plans or add-ons."""
         for name in self.plans.keys() & self.addons.keys():
             raise _Mistake(f"addons.{name}: a plan has this name too", "addons", name)
         new_names: dict[str, str] = {}

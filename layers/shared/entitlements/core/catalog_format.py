@@ -26,7 +26,7 @@ def _limit(value: Any) -> int:
 
 
 def _moment(value: Any) -> int:
-    """A date begins at midnight UTC. Returns Unix seconds."""
+    """Convert a TOML date or time to Unix seconds. A date begins at midnight UTC."""
     if type(value) is date:
         value = datetime(value.year, value.month, value.day, tzinfo=UTC)
     if not (isinstance(value, datetime) and value.tzinfo):
@@ -37,12 +37,15 @@ def _moment(value: Any) -> int:
 
 
 def _one_of(*words: str) -> core_schema.CoreSchema:
-    """The format's own words are read in any case. Names are not."""
+    """Accept one of these keywords in upper or lower case.
+
+    Names, in contrast, must match exactly.
+    """
     lowered = core_schema.str_schema(strict=True, strip_whitespace=True, to_lower=True)
     return core_schema.chain_schema([lowered, core_schema.literal_schema(list(words))])
 
 
-# A space at either end would never match, and nobody would see why.
+# A name with a space at either end is refused. It would never match, and nobody would see why.
 _NAME = core_schema.str_schema(strict=True, max_length=255, pattern=r"^[^\s\x00]([^\x00]*\S)?$")
 _NAMES = core_schema.list_schema(_NAME)
 _MATCHED_BY = {"prices": _NAMES, "lookup_keys": _NAMES, "products": _NAMES}

@@ -20,7 +20,10 @@ _NEVER_SUBSCRIBED = without_subscription("active")
 
 @dataclass(frozen=True)
 class RowChange:
-    """The row becomes the audit entry's `after`. `paid_for` can change without an audit entry."""
+    """A change of the row, whose new columns are the audit entry's `after`.
+
+    `paid_for` can change without an audit entry.
+    """
 
     paid_for: list[Purchase] | None = None
     audit: AuditEntry | None = None
@@ -28,14 +31,14 @@ class RowChange:
 
 @dataclass(frozen=True)
 class Change:
-    """All that is written together."""
+    """Everything that one event writes, in one transaction."""
 
     record: Record
     organization_id: str | None
     row: RowChange = RowChange()
     event: EntitlementChanged | None = None
-    error: ProjectionError | None = None  # why it must not be kept, unless it turns out stale
-    needs_context: bool = False  # it cannot be decided on an account that was read without one
+    error: ProjectionError | None = None  # the write fails with this, unless the record is stale
+    needs_context: bool = False  # it must be decided again, on an account that was read in full
     needs_lock: bool = False  # it must be decided and written while the account is locked
 
 
@@ -48,9 +51,12 @@ def decide(
     now: float,
     announced: bool,
 ) -> Change:
-    """What `record` changes. `announced` adds a change event, and needs the account's context."""
+    """Decide what storing `record` changes.
+
+    With `announced`, the result has a change event, and the account must have its context.
+    """
     offered, organization_id = projected(record, catalog), account.organization_id
-    if organization_id is None:  # it is stored as it is, for when the customer is linked
+    if organization_id is None:  # the record is stored, and applies once the customer is linked
         return Change(offered.record, None)
     if offered.error:
         return Change(offered.record, organization_id, error=offered.error)
@@ -72,10 +78,11 @@ def decide(
 
 
 def derive(account: Account, subscriptions: Sequence[Projected], catalog: Catalog) -> Account:
-    """The account with the row and the purchases that these subscriptions call for.
+    """Return the account with the row and the purchases that these subscriptions give.
 
-    A subscription that never had a plan is left out. One that has a plan which this catalog lacks
-    is not: during a deploy, a function with the newer catalog may have sold it. Then this raises.
+    A subscription that never had a plan is left out. If one has a plan that this catalog lacks,
+    this raises instead. During a deploy, a function with the newer catalog may have sold that plan,
+    and leaving it out would lock out a paying customer.
     """
     shown = account.entitlement and account.entitlement.subscription_id
     for each in subscriptions:
@@ -83,7 +90,7 @@ def derive(account: Account, subscriptions: Sequence[Projected], catalog: Catalo
             raise each.error
     subscriptions = [_with_last_known_seats(each, account) for each in subscriptions]
     row = choose(subscriptions, catalog, any_ended=account.any_ended)
-    # One without access gives nothing, and matters only if the row shows it.
+    # A subscription without access gives nothing, and is kept only if the row shows it.
     purchases = [
         each.purchase
         for each in subscriptions
@@ -107,7 +114,7 @@ def audit_of(
     event_id: str | None,
     now: float,
 ) -> AuditEntry | None:
-    """The audit entry, if the row or the answer differs between the two."""
+    """Return the audit entry, or None if neither the row nor the answer has changed."""
     was, row = before.entitlement, after.entitlement
     assert was
     assert row
@@ -151,7 +158,10 @@ def answer_of(account: Account, catalog: Catalog, now: float) -> dict[str, Any]:
 def state_of(
     account: Account, catalog: Catalog, now: float, answer: dict[str, Any] | None = None
 ) -> State:
-    """A caller that has the answer for `now` passes it, so that it is not worked out again."""
+    """Return the account's state for a change event.
+
+    A caller that already has the answer for `now` passes it, so that it is not resolved twice.
+    """
     assert account.entitlement
     row = account.entitlement.model_dump()
     grants = [
@@ -212,10 +222,10 @@ def _has_lost_plan(each: Projected, catalog: Catalog) -> bool:
 def _changed_answer_fields(
     before: Account, after: Account, catalog: Catalog, now: float
 ) -> dict[str, dict[str, Any]]:
-    """How the answer changes in ways that the row's own change does not show."""
+    """Return the changes of the answer that the row's own columns do not show."""
     if not (before.paid_for or after.paid_for):
         return {}
-    # Without adjustments first, so that an add-on that is bought during a hold is audited too.
+    # Compare without adjustments first, so that an add-on that is bought during a hold is audited.
     found = differences(*(resolve(each.paid, [], catalog, now) for each in (before, after)))
     if before.paid_for is None and found.keys() == {"past_due_since"} and _is_past_due(before):
         return {}  # the first release did not store the date, and it has not changed

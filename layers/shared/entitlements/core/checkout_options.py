@@ -36,14 +36,14 @@ _NOT_WITH_MANAGED_PAYMENTS = (
     *("automatic_tax", "tax_id_collection", "customer_update", "custom_text"),
     *("shipping_address_collection", "shipping_options", "payment_method_configuration"),
 )
-# The service looks into these, also where the SDK's types have not been checked.
+# The service reads keys of these, so they must be objects even where nothing else checks types.
 _OBJECTS = ("metadata", "subscription_data", "managed_payments")
 
 
 def refused_options(
     options: Mapping[str, Any], *, is_a_payment: bool = False
 ) -> Iterator[tuple[str, str]]:
-    """Each parameter that cannot be sent, by its dotted name, with the reason."""
+    """Yield the dotted name of each parameter that cannot be sent, with the reason."""
     owned = _OWNED_IN_A_PAYMENT if is_a_payment else _OWNED
     for name, value in options.items():
         if name in _OBJECTS and not isinstance(value, Mapping):

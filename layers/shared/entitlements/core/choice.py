@@ -1,4 +1,4 @@
-"""From all of a customer's subscriptions to the organization's one row."""
+"""Chooses which of a customer's subscriptions the organization's one row shows."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ from entitlements.core.account import Projected
 from entitlements.core.catalog import Catalog
 from entitlements.core.entitlement import Entitlement, without_subscription
 
+# The sort key of a subscription. `_DECIDED_BY` has the words for each of its fields.
 Standing = tuple[bool, int, int, str]
 _DECIDED_BY = ("grants access", "has a higher plan", "was created later", "has a greater id")
 
@@ -14,7 +15,10 @@ _DECIDED_BY = ("grants access", "has a higher plan", "was created later", "has a
 def choose(
     subscriptions: Sequence[Projected], catalog: Catalog, *, any_ended: bool = False
 ) -> Entitlement:
-    """Return the row. `any_ended` says that one which is not among `subscriptions` has ended."""
+    """Return the row.
+
+    `any_ended` says that a subscription which is not in `subscriptions` has ended.
+    """
     if ranked := _ranked(subscriptions, catalog):
         return ranked[max(ranked)]
     any_ended = any_ended or any(

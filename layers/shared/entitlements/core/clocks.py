@@ -1,11 +1,12 @@
 """When a subscription became past due or was paused, whatever the order of its events.
 
-Each is a condition that holds for a stretch of time. The stretch began with the latest event that
-entered the condition, unless a later state shows it not holding. Without such an event, it began
-with the first state that we stored, which is never too early.
+A *clock* records when one of these two conditions began. That is the date of the latest event that
+shows it beginning, unless a later state shows that it stopped. Without such an event, it is the
+date of the first state that we stored, which can be too late but never too early.
 
-For example, a payment fails on 1 March, recovers on the 3rd and fails on the 5th. The stretch began
-on the 5th. If that event is still missing, the recovery rules out the 1st all the same.
+For example, a payment fails on 1 March, recovers on the 3rd and fails again on the 5th. The
+subscription is past due since the 5th. If the event of the 5th has not come yet, the recovery still
+rules out the 1st.
 """
 
 from collections.abc import Callable, Iterable
@@ -37,7 +38,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Clocks:
-    """Each is None while its condition does not hold."""
+    """A subscription's two clocks. Each is None while its condition does not hold."""
 
     past_due: Clock | None = None
     pause: Clock | None = None
@@ -53,7 +54,7 @@ def has_a_clock(subscription: Subscription) -> bool:
 def advanced(
     clocks: Clocks, seen: Iterable[tuple[Sighting, int]], current: Subscription, current_at: int
 ) -> Clocks:
-    """Update the clocks with the dated sightings in `seen`. `current` holds at `current_at`."""
+    """Update the clocks with the dated states in `seen`. `current` is the state at `current_at`."""
     seen = list(seen)
     return Clocks(
         _advanced(clocks.past_due, lambda each: each.is_past_due, seen, current, current_at),
@@ -89,16 +90,20 @@ def _advanced(
 
 
 def _start(subscription: Subscription, at: int) -> Start:
-    """Where items have different periods, the latest end favours the customer."""
+    """Return a clock's start.
+
+    If the items have different periods, the latest end is used, in the customer's favour.
+    """
     ends = (subscription.period_end(item) for item in subscription.items.data)
     return Start(at, max(filter(None, ends), default=at))
 
 
 def step_of(changes: Any, fetched: Subscription) -> Sighting | None:
-    """The update that a thin event's `changes` describe, or None if we cannot use them.
+    """Return the update that a thin event's `changes` describe, or None if they are unusable.
 
-    `fetched` looks the same whether it has been past due all along, or has recovered and failed
-    again. A field that the event did not change is taken from it, and so starts and stops no clock.
+    The fetched subscription alone is not enough. It looks the same whether it has been past due all
+    along, or has recovered and failed again. Fields that the event did not change are copied from
+    `fetched` to both sides of the update, so they start and stop no clock.
     """
     try:
         before, after = changes["before"], changes["after"]
@@ -115,6 +120,6 @@ def _with(fetched: Subscription, changed: list[str], values: dict[str, Any]) -> 
     state = fetched.model_dump()
     for name in changed:
         value = values.get(name)
-        # Of an object, only the keys that changed may be there.
+        # For a nested object, Stripe may list only the keys that changed.
         state[name] = (state[name] or {}) | value if isinstance(value, dict) else value
     return Subscription.model_validate(state)

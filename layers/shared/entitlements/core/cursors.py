@@ -1,4 +1,4 @@
-"""A place in long work, as text that a caller hands back."""
+"""Cursors: a position in a long job or list, as text that the caller sends back to continue."""
 
 import base64
 

@@ -17,11 +17,11 @@ Changes = dict[str, dict[str, Any]]
 class Drift(NamedTuple):
     subscription: Changes
     row: Changes
-    needs_write: bool  # also for what no row shows, such as a guess that was right
+    needs_write: bool  # also true if only the record changes, as when a guess is confirmed
 
 
 def compare(account: Account, subscription: Subscription, catalog: Catalog) -> Drift:
-    """Raises if Stripe's state could not be applied."""
+    """Compare a fetched subscription with the stored one. Raise if it could not be applied."""
     stored = account.record(subscription.id)
     if stored and stored.subscription.has_ended and not subscription.has_ended:
         raise EndedHere(
@@ -53,7 +53,7 @@ def compare(account: Account, subscription: Subscription, catalog: Catalog) -> D
 
 
 def row_drift(account: Account, subscriptions: list[Projected], catalog: Catalog) -> Changes:
-    """How the row differs from the one that these subscriptions call for."""
+    """Return how the row differs from the one that these subscriptions give."""
     if account.entitlement is None:
         return {}
     return _changes(_row_facts(account), _row_facts(derive(account, subscriptions, catalog)))
@@ -66,7 +66,7 @@ def _row_facts(account: Account) -> dict[str, Any]:
 
 
 def _in_words(purchase: Purchase) -> str:
-    """Such as "sub_1: pro x3 + storage x2"."""
+    """Describe a purchase, as in "sub_1: pro x3 + storage x2"."""
     items = [*sorted(purchase.plans.items()), *sorted(purchase.addons.items())]
     words = f"{purchase.subscription_id}: {' + '.join(f'{name} x{n}' for name, n in items)}"
     if not purchase.is_active:

@@ -1,4 +1,4 @@
-"""Ends that come with time: of a grace, a pause or an adjustment."""
+"""*Ends* are the moments when a grace, a pause or an adjustment runs out, with no event."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -24,7 +24,7 @@ class End(NamedTuple):
 
 
 class NextEnd(NamedTuple):
-    at: float | None  # None if only other [access] settings would bring one
+    at: float | None  # None if nothing ends under the present [access] settings
     rules: AccessRules | None  # the [access] settings, if the time depends on them
 
 
@@ -33,11 +33,12 @@ def passed_ends(account: Account, catalog: Catalog, now: float) -> Iterator[End]
     row, audited = account.entitlement, account.ends_audited
     if row is None or audited is None:
         return
-    # Start from the answer as it really was. Otherwise a longer grace would end a second time
-    # for those whose shorter one is long over.
+    # Start from the answer under the [access] settings of the last audit. Otherwise, raising the
+    # grace from 7 to 30 days would audit a second end for those whose 7 days are already over.
     then, catalog_then = audited.until, copy(catalog)
     catalog_then.access = audited.rules or catalog.access
-    cut_short = [  # by a change of [access], which has put their end into the past
+    # A change of [access] has moved the ends of these into the past.
+    cut_short = [
         each.ends_at(catalog.access) or then
         for each in account.paid.purchases
         if each.counts(catalog_then.access, then) and not each.counts(catalog.access, then)

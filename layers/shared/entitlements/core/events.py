@@ -1,4 +1,4 @@
-"""From the body of a webhook to an event that the handlers can trust."""
+"""Parses the body of a webhook into an event with a validated id, type and date."""
 
 import builtins
 import json
@@ -44,14 +44,14 @@ class Event:
     type: str
     created: int
     livemode: bool
-    data: Any  # unchecked until a handler asks for it: other event types hold other objects
+    data: Any  # validated only when a handler asks, as each event type holds another object
     is_thin: bool = False  # then `data` holds only the id of its object
     is_from_connect: bool = False  # it is about a connected account, not our own
     has_context: bool = False  # a thin event names an account, which may be a connected one
 
     @property
     def kind(self) -> str:
-        """Its type, under the name that a snapshot event has."""
+        """The event's type. A thin event gets the name of the matching snapshot event."""
         return self.type.removeprefix("v1.") if self.is_thin else self.type
 
     def object_id(self) -> str:
@@ -70,7 +70,10 @@ class Event:
         return self._object(Subscription)
 
     def state_left(self) -> str | None:
-        """The content that this update replaced. Only a hint, so a malformed one is no error."""
+        """Return the `content()` that this update replaced, or None if the event does not say.
+
+        It only helps to order ties, so malformed `previous_attributes` are no error.
+        """
         previous = self.data.get("previous_attributes")
         if not isinstance(previous, dict):
             return None
@@ -110,7 +113,7 @@ def parse_event(body: str) -> Event:
 
 
 def _thin_envelope(document: dict[str, Any]) -> _Envelope:
-    """Its time is ISO 8601 text. The milliseconds are dropped, as snapshot events have none."""
+    """Convert a thin event's ISO 8601 time to whole seconds, as snapshot events have."""
     thin = _checked(_ThinEnvelope, document)
     return _checked(_Envelope, document | {"created": int(thin.created.timestamp())})
 

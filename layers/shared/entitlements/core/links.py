@@ -7,7 +7,10 @@ from entitlements.errors import CustomerConflict
 
 
 def check_link(request: Registration, links: Mapping[str, str | None]) -> None:
-    """`links` has the customer of each organization that this request could collide with."""
+    """Raise CustomerConflict if the request contradicts an existing link.
+
+    `links` has the customer of each organization that the request could conflict with.
+    """
     organization_id, wanted = request.organization_id, request.stripe_customer_id
     current = links.get(organization_id)
     if wanted is None or wanted == current:

@@ -17,7 +17,7 @@ class Model(BaseModel):
 
 
 class ClosedModel(Model):
-    """For what people write, where an unknown key is a misspelling."""
+    """A model for what people write. It refuses unknown keys, which are usually misspellings."""
 
     model_config = ConfigDict(extra="forbid")
 

@@ -28,7 +28,10 @@ def describe(error: ValidationError, whole: str) -> str:
 
 
 def refuse_wide_objects(request: Any) -> None:
-    """Validation would build an error for each wrong field, which takes seconds for thousands."""
+    """Refuse an object with too many fields.
+
+    Pydantic would build an error for each unknown field, which takes seconds for thousands.
+    """
     waiting = [("request", request)]
     while waiting:
         place, value = waiting.pop()
@@ -41,5 +44,5 @@ def refuse_wide_objects(request: Any) -> None:
 
 
 def _printable(name: Any) -> str:
-    """JSON can carry half of a surrogate pair, which no log or reply could."""
+    """Replace lone surrogates, which JSON can carry but a log or a reply cannot."""
     return str(name)[:80].encode(errors="replace").decode()

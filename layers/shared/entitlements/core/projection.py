@@ -1,4 +1,4 @@
-"""From one Stripe subscription to the entitlement that it stands for."""
+"""Projects one Stripe subscription onto the catalog, to find the entitlement that it gives."""
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -39,7 +39,7 @@ class OtherMatch(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """A subscription under a catalog. Without a plan among its items, it has no entitlement."""
+    """What a subscription gives under a catalog. Without a plan, it has no entitlement."""
 
     entitlement: Entitlement | None
     match: PlanMatch | None
@@ -55,7 +55,11 @@ _Matched = list[tuple[Item, OtherMatch]]
 def subscription_to_entitlement(
     subscription: Subscription, catalog: Catalog, kept: PlanMatch | None = None
 ) -> Entitlement:
-    """`kept` is the match of this subscription's previous state."""
+    """Return the subscription's entitlement, or raise UnknownPlan if it has no plan.
+
+    `kept` is the match of its previous state. This and `plan_item` are kept for programs written
+    against version 0.1.0.
+    """
     entitlement = project(subscription, catalog, kept, {}).entitlement
     if entitlement is None:
         raise _no_plan(subscription)
@@ -86,7 +90,7 @@ def matched_items(
     kept: PlanMatch | None,
     others: Mapping[str, OtherMatch],
 ) -> tuple[dict[str, Entry], str | None]:
-    """What each of its prices stands for, and the id of the one that gives its plan."""
+    """Return the entry that each price matches, and the id of the price that gives the plan."""
     matched = _matched(subscription, catalog, kept, others)
     best = _best(subscription, matched, catalog)
     return {item.price.id: found.entry for item, found in matched}, best and best[1].price_id
@@ -100,7 +104,10 @@ def project(
     *,
     had_a_clock: bool = False,
 ) -> Projection:
-    """`kept`, `others` and `had_a_clock` are about this subscription's previous state."""
+    """Work out what the subscription gives, or raise a ProjectionError.
+
+    `kept`, `others` and `had_a_clock` describe its previous state.
+    """
     status = _STATUSES.get(subscription.status)
     if status is None:
         raise UnknownStatus(
@@ -116,7 +123,7 @@ def project(
         item, match = None, None
     elif _needs_no_plan(subscription, status, had_a_clock) and (
         catalog.has_plan(kept.plan) if kept else others
-    ):  # It applies with the last plan known.
+    ):  # it applies with the last known plan
         known = [each for each, _ in matched]
         item = next((each for each in subscription.items.data if each not in known), None)
         match = kept and kept._replace(plan=catalog.current_name(kept.plan))
@@ -168,7 +175,7 @@ def _needs_no_plan(subscription: Subscription, status: Status, had_a_clock: bool
     """
     if not has_active_access(status):
         return True
-    # It still gives its plan, so the plan must not be among items that the event left out.
+    # Access continues, so we must be sure that the plan is not among items that Stripe left out.
     return (had_a_clock or has_a_clock(subscription)) and not subscription.items.has_more
 
 
@@ -196,7 +203,7 @@ def _matched(
     kept: PlanMatch | None,
     others: Mapping[str, OtherMatch],
 ) -> _Matched:
-    """The items that the catalog knows, or that matched before and have stayed on their price."""
+    """Return the items that the catalog knows, or that matched before and still have that price."""
     earlier = dict(others)
     if kept:
         earlier[kept.price_id] = OtherMatch(Entry("plans", kept.plan), kept.lookup_key)

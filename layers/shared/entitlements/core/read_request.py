@@ -1,7 +1,7 @@
 """What callers may ask of the read function.
 
-Like the catalog, it is checked by pydantic's core alone: pydantic's models would add a third to
-the cold start of the function that every gate waits for.
+Like the catalog, a request is checked by pydantic's core alone: pydantic's models would add a third
+to the cold start of the function that every gate waits for.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from entitlements.errors import InvalidRequest
 
 MOST_AT_ONCE = 1000
 
-# One line of any text that is not blank.
+# The constraints of an id or a name: one line of text that is not blank.
 LINE: dict[str, Any] = {
     "strict": True,
     "min_length": 1,
@@ -46,7 +46,7 @@ def asks_for_catalog(document: Any) -> bool:
 
 
 def parse_read_request(document: Any) -> str | list[str]:
-    """The organization's id, or a batch's ids."""
+    """Validate a request, and return the organization's id or the batch's ids."""
     is_batch = isinstance(document, dict) and "organization_ids" in document
     checked: dict[str, str | list[str]] = _checked(_MANY if is_batch else _ONE, document)
     return checked["organization_ids" if is_batch else "organization_id"]

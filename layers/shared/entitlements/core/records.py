@@ -1,4 +1,4 @@
-"""How a new sighting of a subscription changes its stored record."""
+"""How a *sighting*, a state of a subscription from an event or a fetch, changes its record."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,14 +9,15 @@ from entitlements.core.clocks import Clocks, advanced, has_a_clock
 from entitlements.core.shapes import Subscription
 from entitlements.core.ties import Sighting, break_tie, certainly_precedes
 
+# The imported names among these were defined here in version 0.1.0, and are public.
 __all__ = ["Account", "Fetch", "Projected", "Record", "after_event", "after_fetch", "projected"]
 
-# Bounds a record's size. Once one has been forgotten, nothing about that second is certain.
+# This bounds a record's size. Once a sighting has been dropped, any tie in that second is a guess.
 _MOST_SIGHTINGS = 16
 
 
 class Fetch(NamedTuple):
-    """How the sighting of an event that holds only ids was fetched."""
+    """The fetch of a subscription whose event held only its id."""
 
     answered_at: int
     revision: int | None  # of the stored record, read before the fetch began
@@ -26,7 +27,7 @@ class Fetch(NamedTuple):
 def after_event(
     stored: Record | None, sighting: Sighting, at: int, catalog: Catalog, fetch: Fetch | None = None
 ) -> Record:
-    """The record to offer to the database, whose guard refuses it if it is stale."""
+    """Return the record to write. The database's ordering guard refuses it if it is stale."""
     record = _after_sighting(stored, sighting, at, catalog, fetch)
     if fetch is None or fetch.step is None:
         return record
@@ -70,7 +71,8 @@ def _after_sighting(
 
     seen = [*stored.dated_sightings, (sighting, at)]
     if record.revision is None and record.last_event_at <= stored.last_event_at:
-        # Its state is stale, but it may still tell when a clock began.
+        # The sighting is stale, but it may still show when the subscription became past due or
+        # paused.
         clocks = advanced(stored.known_clocks(), seen, stored.subscription, stored.last_event_at)
         return record if clocks == stored.known_clocks() else replace(stored, clocks=clocks)
     return replace(
@@ -136,7 +138,8 @@ def _after_another_second(stored: Record, sighting: Sighting, at: int) -> Record
 def _may_undo_a_fetch(stored: Record, record: Record, at: int) -> bool:
     """Whether the event could be older than a fetched state that it replaces.
 
-    A fetched state is dated like the event that caused the fetch, but shows Stripe at a later time.
+    A fetched state has the date of the event that caused the fetch, but shows Stripe at a later
+    time.
     """
     if stored.fetched_at is None or at > stored.fetched_at or record.subscription.has_ended:
         return False
@@ -144,10 +147,10 @@ def _may_undo_a_fetch(stored: Record, record: Record, at: int) -> bool:
 
 
 def _is_partial(sighting: Sighting) -> bool:
-    """An item that the event left out could be a higher plan."""
+    """Whether Stripe cut the event's items short. One that it left out could be a higher plan."""
     return sighting.subscription.items.has_more and not sighting.subscription.has_ended
 
 
 def _with_todays_matches(stored: Record, catalog: Catalog) -> Record:
-    """A record that was stored without a match gets the one that the catalog now has for it."""
+    """Match a record against today's catalog, if it was stored without a match."""
     return stored if stored.match or stored.is_planless else projected(stored, catalog).record

@@ -1,4 +1,4 @@
-"""Whether Stripe will go on charging for a subscription, for those who are about to lose it."""
+"""Whether Stripe will go on charging for a subscription, to warn when no organization has it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,10 @@ CANCEL_ADVICE = "Before removing an organization, call billing's `cancel(org, no
 
 
 def renewal_of(subscription: Subscription) -> dict[str, Any]:
-    """`renews` is whether another period will begin, as one may before a distant `cancel_at`."""
+    """Describe how the subscription goes on.
+
+    `renews` says whether another period will begin, which can happen even with a `cancel_at`.
+    """
     ends = filter(None, map(subscription.period_end, subscription.items.data))
     period_end, cancel_at = min(ends, default=None), subscription.cancel_at
     if subscription.cancel_at_period_end:
@@ -26,7 +29,7 @@ def renewal_of(subscription: Subscription) -> dict[str, Any]:
 
 
 def renewal_in_words(renewal: Mapping[str, Any]) -> str:
-    """Such as "is active and set to end on 2027-01-31"."""
+    """Describe a renewal, as in "is active and set to end on 2027-01-31"."""
     state, cancel_at = f"is {renewal['stripe_status']}", renewal["cancel_at"]
     if not renewal["renews"]:
         return f"{state} and set to end " + (f"on {cancel_at[:10]}" if cancel_at else "this period")

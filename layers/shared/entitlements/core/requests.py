@@ -52,7 +52,7 @@ def check_name(field: str, name: str, known: Sequence[str]) -> None:
 
 
 def parse_action(union: Any, document: Any) -> Any:
-    """`union` joins models whose `action` field is a literal. The document's action picks one."""
+    """Validate the document as the model in `union` that has the document's `action`."""
     shapes = by_action(union)
     action = document.get("action") if isinstance(document, dict) else None
     if not isinstance(action, str) or action not in shapes:

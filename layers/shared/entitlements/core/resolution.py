@@ -11,7 +11,7 @@ from entitlements.core.stored import from_array
 
 _DAY = 86_400
 _LAST_MOMENT = datetime.max.replace(tzinfo=UTC)
-_YEAR_10000 = _LAST_MOMENT.timestamp()  # a float has too few digits to stay below it
+_YEAR_10000 = _LAST_MOMENT.timestamp()  # as a float, the last moment rounds up to this
 
 _Kind = Literal["grant", "feature", "limit", "hold"]
 _KINDS = get_args(_Kind)
@@ -19,7 +19,11 @@ _KINDS = get_args(_Kind)
 
 @dataclass(frozen=True)
 class Purchase:
-    """What one running subscription pays for. Times are in Unix seconds."""
+    """What one running subscription pays for.
+
+    Times are in Unix seconds. For a one-time payment, see `OneTimePurchase` in
+    `purchases/rules.py`.
+    """
 
     subscription_id: str
     is_active: bool  # whether its status gives access
@@ -34,7 +38,7 @@ class Purchase:
         return self.past_due_since + rules.past_due_grace_days * _DAY
 
     def ends_at(self, rules: AccessRules) -> int | None:
-        """When its grace or its pause takes its access away."""
+        """Return when its grace or its pause takes its access away, if either does."""
         paused = self.pause_ends_at if rules.paused_collection == "end" else None
         return min(
             (at for at in (self.grace_ends_at(rules), paused) if at is not None), default=None
@@ -45,9 +49,10 @@ class Purchase:
 
 
 class Adjustment(NamedTuple):
-    """What an operator has said: a grant, an override of a feature or limit, or a hold.
+    """What an operator has decided: a grant, an override of a feature or limit, or a hold.
 
-    A plan that was bought for good is stored elsewhere, and joins these with the kind "owned".
+    A plan that was bought with a one-time payment is stored in another table. It is resolved like a
+    grant, so it becomes an adjustment of the kind "owned".
     """
 
     kind: _Kind | Literal["owned"]
@@ -73,12 +78,12 @@ def as_owned(plans: Iterable[str]) -> list[Adjustment]:
 
 
 def plans_of(kind: str, adjustments: Iterable[Adjustment], catalog: Catalog) -> list[str]:
-    """Today's names of the plans that these adjustments give, by "grant" or as "owned"."""
+    """Return today's names of the plans that adjustments of this kind, "grant" or "owned", give."""
     return [catalog.current_name(each.name) for each in adjustments if each.kind == kind]
 
 
 class Paid(NamedTuple):
-    """What Stripe says."""
+    """What an organization's subscriptions pay for."""
 
     purchases: Sequence[Purchase]
     shown: str | None  # the id of the row's subscription
@@ -97,7 +102,7 @@ class InForce(NamedTuple):
     on_hold: bool = False
 
     def parts(self, catalog: Catalog) -> list[tuple[str, Plan, int]]:
-        """The plan and each add-on, with its name and its quantity."""
+        """Return the plan and each add-on, with its name and its quantity."""
         addons = [(name, catalog.addons[name], units) for name, units in self.addons.items()]
         return [(self.plan, catalog.plans[self.plan], self.quantity), *addons]
 
@@ -105,7 +110,7 @@ class InForce(NamedTuple):
 def resolve(
     paid: Paid, adjustments: Sequence[Adjustment], catalog: Catalog, now: float
 ) -> dict[str, Any]:
-    """The fields of the answer that are not columns of the row."""
+    """Return the fields of the answer that are not columns of the row."""
     _, answer = next(answers_from(paid, adjustments, catalog, now))
     return answer
 
@@ -133,9 +138,9 @@ def answers_from(
 def _ends_that_may_matter(
     paid: Paid, adjustments: Sequence[Adjustment], catalog: Catalog, now: float
 ) -> Iterator[float]:
-    """The coming ends, except those of overrides that give what would be given anyway.
+    """Yield the future ends, except those of overrides that make no difference to the answer.
 
-    There can be thousands of overrides, so each is judged without working out the whole answer.
+    There can be thousands of overrides, so each is checked without resolving the whole answer.
     """
     times = end_times(paid, adjustments, catalog.access, after=now)
     if not times:
@@ -168,7 +173,7 @@ def _changes(override: Adjustment, allowed: Mapping[str, Any]) -> bool:
 def end_times(
     paid: Paid, adjustments: Sequence[Adjustment], rules: AccessRules, *, after: float
 ) -> list[float]:
-    """When a grace, a pause or an adjustment ends, in order."""
+    """Return the times at which a grace, a pause or an adjustment ends, in order."""
     ends = {each.ends_at(rules) for each in paid.purchases}
     expiries = {each.expires_at for each in adjustments}
     return sorted(at for at in ends | expiries if at is not None and at > after)
@@ -196,7 +201,8 @@ def in_force(
     granted, owned = plans_of("grant", running, catalog), plans_of("owned", running, catalog)
     bought |= {name: max(bought.get(name, 1), 1) for name in owned}
     plan = max((FREE, *bought, *granted), key=catalog.rank)
-    # A purchase of the granted plan must not lower what the grant gives.
+    # A granted plan gets the largest quantity that is paid for on any plan. Otherwise, buying one
+    # seat of the granted plan would take away seats that the grant gave.
     quantity = max((1, *bought.values())) if plan in granted else bought.get(plan, 1)
     return InForce(
         plan,

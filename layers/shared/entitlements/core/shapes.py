@@ -21,7 +21,7 @@ Token = Annotated[str, Field(strict=True, max_length=255, pattern=r"^[!-~]+$")]
 # People choose lookup keys and the ids of older prices and products: any text that Postgres holds.
 Label = Annotated[str, Field(strict=True, max_length=255, pattern=r"^[^\x00]*$")]
 Timestamp = Annotated[int, Field(strict=True, ge=0, le=_YEAR_9999)]
-# Tighter, because an event from the far future would make every later one stale.
+# An event's date has a tighter bound, because one in the far future would make all others stale.
 EventTime = Annotated[int, Field(strict=True, ge=0, le=_YEAR_2100)]
 Flag = Annotated[bool, Field(strict=True)]
 
@@ -33,7 +33,7 @@ class Price(Model):
 
 
 def prices_in_words(prices: Iterable[Price]) -> str:
-    """Name the first few, with all that the catalog could match them by."""
+    """Describe the first five prices, with each field that the catalog can match them by."""
     return "; ".join(
         f"price {each.id!r}, lookup key {each.lookup_key!r}, product {each.product!r}"
         for each in islice(prices, 5)
@@ -63,7 +63,7 @@ class PaymentState(NamedTuple):
 
     @classmethod
     def of(cls, content: str) -> "PaymentState":
-        """Read it back from a `content()`, which is all that is stored of an earlier state."""
+        """Read the state from a `content()`, which is all that is stored of an earlier state."""
         return cls(content.partition(" ")[0], content.endswith(_PAUSED))
 
     @property
@@ -102,7 +102,10 @@ class Subscription(Model):
         return item.current_period_end
 
     def content(self) -> str:
-        """All that can affect the answer, in a form that is the same in every API version."""
+        """Return all that can affect the answer, as text that is the same in every API version.
+
+        The text is stored, so its form must not change.
+        """
         items = [f"{i.price.id}*{i.quantity}@{self.period_end(i)}" for i in self.items.data]
         items.sort()
         content = f"{self.status} {self.cancel_at} {self.cancel_at_period_end} {' '.join(items)}"
@@ -110,6 +113,7 @@ class Subscription(Model):
 
 
 def is_past_due_in(content: str) -> bool:
+    """This and `is_paused_in` are kept for programs written against version 0.1.0."""
     return PaymentState.of(content).is_past_due
 
 
@@ -130,7 +134,7 @@ class PaymentsObject(Model):
 class CheckoutSession(CustomersObject):
     mode: Any = None
     subscription: Token | None = Field(None, validation_alias=_id_or_expanded("subscription"))
-    # Only compared with the customer's link. It never chooses the organization.
+    # This is only compared with the customer's link. It never chooses the organization.
     named_organization: Any = Field(None, validation_alias=AliasPath("metadata", "organization_id"))
     client_reference_id: Any = None
 

@@ -6,7 +6,7 @@ from entitlements.core.resolution import InForce, Purchase, allowed_by, iso
 
 
 def sources(force: InForce, catalog: Catalog) -> dict[str, dict[str, str]]:
-    """A sentence for each feature and limit, such as "projects 40 = pro 20 + storage 2 x 10"."""
+    """Explain each feature and limit, as in "projects 40 = pro 20 + storage 2 x 10"."""
     givers: dict[str, list[str]] = {}
     terms: dict[str, list[str]] = {}
     for name, part, quantity in force.parts(catalog):

@@ -1,7 +1,7 @@
 """Reading JSON that a later release may have stored.
 
-That release's data is there during a deploy and after a rollback. Keys and trailing values that
-this one does not know are passed over.
+Such data is read during a deploy and after a rollback, so unknown keys and extra values at the end
+of an array are ignored.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ def from_array(shape: type[_Shape], stored: list[Any]) -> _Shape:
 
 
 class MayBeLonger:
-    """In `Annotated`, this has pydantic read a named tuple as `from_array` does."""
+    """A marker for `Annotated`. It makes pydantic ignore extra values, as `from_array` does."""
 
     @staticmethod
     def __get_pydantic_core_schema__(shape: type, schema_of: Any) -> core_schema.CoreSchema:

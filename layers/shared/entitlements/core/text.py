@@ -10,7 +10,10 @@ _MARKS = (
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8, -16 or -32 as text with `\\n` line ends. A code page is refused, never guessed."""
+    """Decode UTF-8, -16 or -32 to text with `\\n` line ends.
+
+    A code page is refused, not guessed.
+    """
     encoding = encoding_of(raw)
     try:
         return _with_newlines(raw.decode(encoding))
@@ -20,7 +23,7 @@ def decode(raw: bytes) -> str:
 
 
 def encoding_of(raw: bytes) -> str:
-    """The first four bytes of a file are enough to tell."""
+    """Detect a file's encoding. Its first four bytes are enough."""
     for marks, encoding in _MARKS:
         if raw.startswith(marks):
             return encoding

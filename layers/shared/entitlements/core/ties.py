@@ -20,7 +20,7 @@ class Sighting(Model):
     @field_validator("source", mode="before")
     @classmethod
     def _known(cls, source: Any) -> Any:
-        """A source that a later release has stored counts as an ordinary event."""
+        """Read a source that only a later release knows as an ordinary update."""
         return source if source in ("created", "fetched") else "updated"
 
 
@@ -39,9 +39,9 @@ def certainly_precedes(one: Sighting, other: Sighting) -> bool:
 
 
 def break_tie(sightings: list[Sighting], opening: str | None) -> tuple[Sighting, bool]:
-    """The last state of the second, and whether that is certain.
+    """Return the last of the states that share one second, and whether that is certain.
 
-    `sightings` are in order of arrival. `opening` is the content known from before this second.
+    `sightings` are in order of arrival. `opening` is the content from before that second.
     """
     last_stage = max(map(_stage, sightings))
     candidates = [sighting for sighting in sightings if _stage(sighting) == last_stage]
@@ -65,9 +65,11 @@ def _stage(sighting: Sighting) -> _Stage:
 
 
 def _guess(candidates: list[Sighting], sightings: list[Sighting], opening: str | None) -> Sighting:
-    """Updates form a path, and a path ends on the state entered more often than it was left.
+    """Guess which state came last, from what each update says that it replaced.
 
-    Never proof: an event may still be on its way, and a cycle has no such state.
+    If the seats went from 1 to 2 and from 2 to 3, only 3 was entered more often than it was left,
+    so it is the last. This is never proof. An event may still be on its way, and a cycle such as 1,
+    2, 1 has no such state.
     """
     entered = Counter(s.subscription.content() for s in sightings if s.source != "fetched")
     left = Counter(sighting.left for sighting in sightings)

@@ -6,7 +6,7 @@ from typing import Any
 
 
 def line_of(text: str, path: Sequence[str | int]) -> int | None:
-    """The line on which the entry that holds `path` starts.
+    """Return the line on which the entry that holds `path` starts.
 
     It parses more and more of the text until the key is there. That is slow, and only for errors.
     """

@@ -21,7 +21,7 @@ _UNKNOWN = "\ufffd"
 
 
 def decode_toml(raw: bytes) -> str:
-    """Like `decode`, but comments may be in any code page, since nothing depends on them."""
+    """Decode like `decode`, but allow comments in any code page, since nothing depends on them."""
     try:
         return decode(raw)
     except ValueError:
@@ -50,7 +50,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _cause(text: str, number: int) -> str | None:
-    """What is wrong with the line that the parser stopped at, if it is a common mistake."""
+    """Say what is wrong with the line that the parser stopped at, if it is a common mistake."""
     line = _without_comments(text).split("\n")[number - 1]
     syntax = _only_syntax(text).split("\n")[number - 1]
     if found := re.search(_GROUPED_NUMBER, syntax):
@@ -81,7 +81,7 @@ def _without_comments(text: str) -> str:
 
 
 def _only_syntax(text: str) -> str:
-    """Strings and comments are blanked out, and everything else keeps its line and column."""
+    """Blank out strings and comments. Everything else keeps its line and column."""
     return re.sub(_STRING_OR_COMMENT, _blanked, text)
 
 

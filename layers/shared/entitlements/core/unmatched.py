@@ -7,13 +7,18 @@ from entitlements.errors import UnknownPlan
 
 
 def unmatched_prices(record: Record, catalog: Catalog) -> list[Price]:
-    """`record` has today's matches. The price of an add-on that has left the catalog counts too."""
+    """Return the subscription's prices that give nothing.
+
+    `record` must have been matched against today's catalog. The price of an add-on that has left
+    the catalog is included.
+    """
 
     def is_known(price: Price) -> bool:
         if record.match and record.match.price_id == price.id:
             return True
         found = record.other_matches.get(price.id)
-        if found and found.entry.section == "ignore":  # a stored match would hide it for good
+        # Ask the catalog again. The stored match would hide the price even after it left [ignore].
+        if found and found.entry.section == "ignore":
             return catalog.entry_for(price.id, found.lookup_key, price.product) is not None
         return found is not None and found.entry.name in catalog.plans | catalog.addons
 
@@ -22,7 +27,7 @@ def unmatched_prices(record: Record, catalog: Catalog) -> list[Price]:
 
 
 def unmatched_error(record: Record, catalog: Catalog) -> UnknownPlan | None:
-    """What to report about a state that has been applied without some of its prices."""
+    """Return the error to report if a state was applied without some of its prices."""
     prices, subscription = unmatched_prices(record, catalog), record.subscription
     if not (prices or record.has_left_its_price):
         return None

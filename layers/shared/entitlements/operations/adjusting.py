@@ -29,7 +29,7 @@ _ACTIONS: dict[str, tuple[Literal["grant", "override", "hold"], str]] = {
 
 
 def make(runtime: Runtime, request: Making, what: Adjustment) -> Row:
-    """A new adjustment replaces an earlier one of the same kind and name."""
+    """Store and audit an adjustment. It replaces an earlier one of the same kind and name."""
     db, organization_id = runtime.db, request.organization_id
     with db.transaction():
         before = organizations.open_account(db, organization_id)
@@ -46,7 +46,10 @@ def make(runtime: Runtime, request: Making, what: Adjustment) -> Row:
 
 
 def end(runtime: Runtime, request: Ending, kind: str, name: str | None) -> list[Row]:
-    """Without a name, end all adjustments of this kind. Finding none is no error."""
+    """End and audit an adjustment, or without a name, all of this kind.
+
+    Finding none is no error.
+    """
     db, organization_id, ended = runtime.db, request.organization_id, []
     with db.transaction():
         before = organizations.open_account(db, organization_id)
@@ -59,7 +62,7 @@ def end(runtime: Runtime, request: Ending, kind: str, name: str | None) -> list[
 
 
 def described(stored: Row, catalog: Catalog) -> Row:
-    """An adjustment, in the form that callers and the audit log get."""
+    """Return an adjustment in the form that callers and the audit log get."""
     kind, name, value = stored["kind"], stored["name"], stored["value"]
     shown = {key: stored[key] for key in ("expires_at", "reason", "actor", "running")}
     if kind == "grant":

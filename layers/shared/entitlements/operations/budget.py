@@ -1,4 +1,4 @@
-"""When long work has to stop so that it can still answer."""
+"""The time that a long job may take, so that it can still answer before Lambda's timeout."""
 
 import math
 import time

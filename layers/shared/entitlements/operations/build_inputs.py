@@ -11,7 +11,7 @@ from entitlements.stripe_access.parameters import check_checkout_options
 
 
 def checked_catalog(path: Path) -> Catalog:
-    """Unlike a function's cold start, this also compares `[checkout]` with Stripe's SDK."""
+    """Read a catalog. Unlike a function's cold start, this checks `[checkout]` against the SDK."""
     catalog = read_catalog(path)
     try:
         check_checkout_options(catalog.checkout, "checkout")

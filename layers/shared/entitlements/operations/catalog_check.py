@@ -49,14 +49,19 @@ def check_catalog(runtime: StripeRuntime) -> Iterator[Finding]:
 def _of_trial_offers(
     runtime: StripeRuntime, planless: list[Price], products_of_plans: set[str]
 ) -> Iterator[Finding]:
-    """A trial offer puts a subscription on a price of its own, which has to give the plan too."""
+    """Find trial offers whose price is in no plan.
+
+    A subscription is on that price during the trial.
+    """
     candidates = {each["id"]: each for each in planless if each["product"] in products_of_plans}
     try:
         offers = runtime.stripe.first("/v1/product_catalog/trial_offers") if candidates else []
     except StripeError as error:
         if isinstance(error, StripeUnavailable):
             raise
-        return  # the key or the account may lack them, and the price is among those in no plan
+        # The key or the account may not have trial offers. The price is still reported as being in
+        # no plan.
+        return
     for price in filter(None, (candidates.get(each["price"]) for each in offers)):
         yield Finding(
             "problem",
@@ -66,7 +71,7 @@ def _of_trial_offers(
 
 
 def _waiting(runtime: StripeRuntime) -> Iterator[Finding]:
-    """Moving a lookup key takes it from a price that a downgrade is still waiting for."""
+    """Find waiting changes to a price that is in no plan, as after its lookup key has moved."""
     since = int(runtime.clock()) - LONGEST_WAIT_SECONDS
     params = {"created": {"gte": since}, "expand": ["data.phases.items.price"]}
     try:
@@ -119,7 +124,7 @@ def _missing(runtime: StripeRuntime, entry: Entry, key: str, value: str) -> Iter
 def _with_lost_lookup_key(
     runtime: StripeRuntime, price: Price, is_of_a_plan: bool
 ) -> Iterator[Finding]:
-    """Moving a lookup key to a new price takes it from the old one, whose subscribers still pay."""
+    """Find subscribers of a price that is in no plan, as after its lookup key has moved."""
     found = runtime.stripe.first("/v1/subscriptions", price=price["id"])
     if not is_of_a_plan:  # then it may be another product's, unless its customers are ours
         ours = organizations.links(runtime.db, [], [each["customer"] for each in found]).values()

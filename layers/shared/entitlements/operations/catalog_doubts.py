@@ -13,7 +13,7 @@ _HOME_OF_ID = {"price": ("price", "prices"), "prod": ("product", "products")}
 
 
 def doubts_about(catalog: Catalog) -> Iterator[Finding]:
-    """The warnings that need no database."""
+    """Yield all the warnings that need no database."""
     yield from _odd_values(catalog)
     yield from _odd_names(catalog)
     yield from _misplaced_ids(catalog)
@@ -22,7 +22,7 @@ def doubts_about(catalog: Catalog) -> Iterator[Finding]:
 
 
 def credits_without_usage(catalog: Catalog) -> Iterator[Finding]:
-    """What to say about this catalog while usage is off."""
+    """Report the packs of credits, for a stack that has usage off."""
     if packs := [f"one_time.{name}" for name, each in catalog.one_time.items() if each.credits]:
         yield Finding(
             "problem",

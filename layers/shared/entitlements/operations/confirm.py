@@ -9,11 +9,14 @@ from entitlements.storage import subscriptions
 from entitlements.stripe_runtime import StripeRuntime
 from entitlements.writer import apply_fetched
 
-MOST_OUTAGES = 3  # then it is Stripe that is failing, not one subscription
+MOST_OUTAGES = 3  # after so many, Stripe itself is failing, so the loop stops
 
 
 def confirm_ties(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
-    """One that fails stays unconfirmed and is tried less often. It holds up no other."""
+    """Fetch and store each unconfirmed subscription.
+
+    One that fails is retried less and less often, and holds up no other.
+    """
     confirmed: list[str] = []
     problems: list[Problem] = []
     outages = 0
@@ -29,7 +32,7 @@ def confirm_ties(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
             break
 
     for problem in problems:
-        # If nothing worked, the fault may lie with Stripe or the key, and be over in a minute.
+        # If nothing worked, Stripe or the key may be at fault, so the next sweep retries at once.
         may_be_general = not confirmed and (outages or problem["error"] == StripeUnavailable.code)
         subscriptions.postpone(
             runtime.db, problem["subscription_id"], problem["message"], at_once=not may_be_general

@@ -22,7 +22,7 @@ MOST_PURCHASES = 200
 
 def explain(runtime: Runtime, organization_id: str) -> dict[str, Any]:
     db, catalog, now = runtime.db, runtime.catalog, runtime.clock()
-    # An organization of this very id comes first.
+    # The id may be a customer's. If an organization has this very id, that one is meant.
     named = organizations.links(db, [organization_id], [organization_id])
     organization_id = (
         organization_id if organization_id in named else next(iter(named), organization_id)

@@ -1,4 +1,4 @@
-"""Grants, overrides and holds. They lie beside the row and never change it."""
+"""Grants, overrides and holds. They are stored beside the row, and never change it."""
 
 from typing import Any, Literal
 
@@ -11,14 +11,14 @@ from entitlements.runtime import Runtime
 
 
 def grant(runtime: Runtime, request: Grant) -> dict[str, Any]:
-    """Granting the same plan again replaces that grant."""
+    """Grant a plan. Granting the same plan again replaces that grant."""
     plan = runtime.catalog.current_name(request.plan)
     check_name("plan", plan, list(runtime.catalog.plans))
     return {"grant": adjusting.make(runtime, request, Adjustment("grant", plan))}
 
 
 def revoke(runtime: Runtime, request: Revoke) -> dict[str, Any]:
-    """Without a plan, all of the organization's grants. Revoking nothing is no error."""
+    """Revoke the grant of a plan, or without a plan, all grants. Finding none is no error."""
     revoked = adjusting.end(runtime, request, "grant", request.plan)
     if request.plan and not revoked:  # a misspelt name must not look like success
         check_name("plan", runtime.catalog.current_name(request.plan), list(runtime.catalog.plans))
@@ -33,7 +33,7 @@ def override(runtime: Runtime, request: Override) -> dict[str, Any]:
 
 
 def clear_override(runtime: Runtime, request: ClearOverride) -> dict[str, Any]:
-    """It works also for a name that has left the catalog."""
+    """Clear an override, even of a name that has left the catalog."""
     kind, name = _subject(request)
     cleared = adjusting.end(runtime, request, kind, name)
     if not cleared:  # a misspelt name must not look like success

@@ -10,7 +10,10 @@ from entitlements.storage.database import Database
 
 
 def migrate(runtime: Runtime) -> dict[str, Any]:
-    """A deployed admin function does not own the schema, and asks the function that does."""
+    """Migrate the database.
+
+    A deployed admin function does not own the schema, so it invokes the migrate function.
+    """
     owner = runtime.settings.get("MIGRATE_FUNCTION")
     if owner and not runtime.settings.get("DATABASE_URL"):
         client = lambda_client(timeout=migrations.MIGRATION_SECONDS, attempts=1)
@@ -20,7 +23,10 @@ def migrate(runtime: Runtime) -> dict[str, Any]:
 
 
 def provision_roles(runtime: Runtime) -> None:
-    """Each purpose that has a login secret gets a role. One without uses the owner's login."""
+    """Set up a database role for each function that has a login secret.
+
+    The others use the owner's login.
+    """
     settings = runtime.settings
     logins = {
         purpose: runtime.secrets.login(arn, fresh=True)
@@ -43,7 +49,7 @@ def leave_database(runtime: Runtime) -> None:
 
 
 def _own_connection(runtime: Runtime) -> Database:
-    """A separate connection: it allows longer statements, and RDS Proxy pins its session."""
+    """Open a separate connection, which allows longer statements and which RDS Proxy may pin."""
     return Database(
         runtime.secrets.database,
         schema=runtime.settings.database_schema,

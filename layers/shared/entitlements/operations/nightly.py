@@ -18,7 +18,7 @@ from entitlements.telemetry import logger
 
 
 def start(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
-    """Start from the first page, also if the last run has not finished."""
+    """Start a run from the first page, even if the last one has not finished."""
     _wake_the_others(runtime)
     reconcile_run.begin(runtime.db)
     return carry_on(runtime, budget) or {"busy": True}
@@ -44,7 +44,10 @@ def carry_on(runtime: StripeRuntime, budget: Budget) -> dict[str, Any] | None:
 
 
 def _wake_the_others(runtime: StripeRuntime) -> None:
-    """Lambda deactivates a function in a VPC after 14 idle days, and its next call then fails."""
+    """Invoke the other functions.
+
+    Lambda deactivates one in a VPC after 14 idle days, and its next call then fails.
+    """
     if names := (runtime.settings.get("FUNCTIONS_TO_WAKE") or "").split():
         client = aws_client("lambda")
         for name in names:
@@ -52,7 +55,7 @@ def _wake_the_others(runtime: StripeRuntime) -> None:
                 client.invoke(
                     FunctionName=name, InvocationType="Event", Payload=json.dumps(WAKE_UP)
                 )
-            except (BotoCoreError, ClientError) as error:  # there are 13 more nights
+            except (BotoCoreError, ClientError) as error:  # the next night will try again
                 logger.warning("A function could not be woken", function=name, cause=str(error))
 
 

@@ -1,4 +1,4 @@
-"""The sweep's chore of auditing the ends that no other change has audited."""
+"""The part of the sweep that audits the ends which no other change has audited."""
 
 from itertools import islice
 
@@ -10,6 +10,7 @@ from entitlements.operations.problems import Problem, take_turns
 from entitlements.runtime import Runtime
 from entitlements.storage import next_ends, organizations
 
+# The imported names among these were defined here in version 0.1.0, and are public.
 __all__ = ["ACTION", "announce_ends"]
 
 ENDS_PER_TURN = 100

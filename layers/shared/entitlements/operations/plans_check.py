@@ -8,6 +8,7 @@ from entitlements.operations.findings import Finding
 from entitlements.runtime import Runtime
 from entitlements.storage import migrations, subscriptions
 
+# The imported names among these were defined here in version 0.1.0, and are public.
 __all__ = ["check_plans", "doubts_about"]
 
 

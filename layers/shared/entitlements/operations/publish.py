@@ -17,7 +17,10 @@ ENTRIES_PER_CALL = 10  # PutEvents takes no more
 
 
 def publish(runtime: Runtime, budget: Budget) -> int:
-    """Returns how many were sent. The rest wait for the next sweep."""
+    """Send the queued change events, and return how many were sent.
+
+    The rest wait for the next sweep.
+    """
     bus = runtime.settings.event_bus
     if not bus:
         return 0
@@ -41,7 +44,7 @@ def publish(runtime: Runtime, budget: Budget) -> int:
 
 
 def _send(client: Any, bus: str, batch: list[Row]) -> list[int]:
-    """Returns the sequences of the events that the bus took."""
+    """Send a batch, and return the sequences of the events that the bus accepted."""
     try:
         results = client.put_events(Entries=[_entry(row, bus) for row in batch])["Entries"]
     except ClientError as error:

@@ -1,7 +1,8 @@
 """Pages through Stripe's subscriptions, compares each with ours, and fixes what differs.
 
-Stored subscriptions that the list lacks are fetched by id. Then come the rows that do not fit
-the stored subscriptions, because Stripe's list may not lead to them, and last the purchases.
+Stored subscriptions that the list lacks are fetched by id. Next, each row is compared with the
+stored subscriptions, because a wrong row may have no subscription in Stripe's list. One-time
+purchases come last.
 """
 
 from typing import Any
@@ -29,7 +30,11 @@ ROWS_PER_STEP = 2000
 
 
 class _Position(ClosedModel):
-    """Stripe lists newest first. All that was created after `second` has been seen."""
+    """How far a run has come.
+
+    Stripe lists the newest first, so every subscription that was created after `second` has been
+    checked.
+    """
 
     after: Token | None
     second: Timestamp | None
@@ -37,13 +42,13 @@ class _Position(ClosedModel):
     last_fetched: Token | None = None  # set while the page's unlisted subscriptions are fetched
     last_row: str | None = None  # set once Stripe's list is done
     purchases: Scan | None = None  # set once the rows are done
-    is_partial: bool = False  # some of the way here was a dry run, or for one organization
+    is_partial: bool = False  # some earlier call was a dry run, or for one organization
 
 
 def reconcile(
     runtime: StripeRuntime, request: Reconcile, budget: Budget, *, is_nightly: bool = False
 ) -> dict[str, Any]:
-    """Does at least one step. The report has a cursor if there is more to do."""
+    """Reconcile for at least one step. The report has a cursor if there is more to do."""
     position: _Position | None = _Position(after=None, second=None, seen_in_second=[])
     if request.cursor:
         position = from_cursor(_Position, request.cursor)
@@ -58,7 +63,7 @@ def reconcile(
         except StripeUnavailable:
             if not report.checked:
                 raise
-            break  # what is done so far is worth its cursor
+            break  # return what is done so far, with a cursor
         if budget.is_spent or report.findings >= MOST_FINDINGS:
             break
     if position:
@@ -81,7 +86,7 @@ class _Run:
         self._has_no_customer = bool(id) and not self._customer_id
 
     def step(self, position: _Position) -> _Position | None:
-        """Returns where to go on, or None when all is done."""
+        """Check one page. Returns the next position, or None when all is done."""
         if position.purchases:
             return _with_scan(position, self._purchases.step(position.purchases))
         if position.last_row is not None or self._has_no_customer:
@@ -125,7 +130,10 @@ class _Run:
         self.report.checked += len(page.subscriptions) + len(page.unreadable)
 
     def _check_unlisted(self, unlisted: list[dict[str, Any]], revision: int) -> str | None:
-        """Stripe's list leaves out those on a test clock. Returns the last id, if more may come."""
+        """Fetch the stored subscriptions that Stripe's list lacks, such as those on a test clock.
+
+        Returns the last id if it stopped early.
+        """
         for number, stored in enumerate(unlisted, 1):
             id: str = stored["subscription_id"]
             problems = len(self.report.problems)
@@ -159,7 +167,8 @@ class _Run:
             return
         drift = compare(account, subscription, self._runtime.catalog)
         if not drift.needs_write:
-            if stored and not report.dry_run:  # each night, until the catalog has the price
+            # This alarms each night, until the catalog has the price.
+            if stored and not report.dry_run:
                 report_unmatched(self._runtime, stored, account.organization_id)
             return
         if not report.dry_run:

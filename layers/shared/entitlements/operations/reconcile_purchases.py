@@ -36,17 +36,21 @@ _EVENT_TYPES = [*(kind for kind in HANDLERS if kind.startswith("checkout.")), *R
 
 
 class Scan(ClosedModel):
-    """How far this part has come."""
+    """How far the check of purchases has come."""
 
     through: Literal["sessions", "events", "pending"]
     started_at: Timestamp
     since: int | None = None  # of the events
     after: Token | None = None
-    is_whole: bool = True  # false once something has been left for another time
+    is_whole: bool = True  # false once anything has been skipped, or has failed
 
 
 def finish_moves(runtime: Runtime, cause: Cause, budget: Budget, problems: list[Problem]) -> None:
-    """It takes two rounds, because one organization can take only what another has given up."""
+    """Move the purchases of organizations whose link has changed.
+
+    It takes two rounds, because the new owner can take a purchase only after the old one has given
+    it up.
+    """
     for _ in range(2):
         work = partial(finish_move, runtime, cause=cause)
         take_turns(runtime, store.moving(runtime.db), work, budget, problems)
@@ -71,7 +75,7 @@ class PurchasesCheck:
         return Scan(through="sessions", started_at=now)
 
     def step(self, scan: Scan) -> Scan | None:
-        """Check one page. Returns where to go on, or None when all is done."""
+        """Check one page. Returns the next position, or None when all is done."""
         report, problems = self._report, len(self._report.problems)
         try:
             found, has_more, check = self._page(scan)
@@ -90,7 +94,7 @@ class PurchasesCheck:
             if self._budget.is_running_out:
                 has_more = True
                 break
-        # The next night comes back to what has failed, unless only an operator can help it.
+        # The next night retries what has failed, unless only an operator can fix it.
         is_left = any(each["error"] not in _FOR_AN_OPERATOR for each in report.problems[problems:])
         if is_left or report.dry_run or self._customer_id:
             scan = scan.model_copy(update={"is_whole": False})
@@ -153,7 +157,7 @@ class PurchasesCheck:
         )
 
     def _check_event(self, document: Json) -> None:
-        """It is handled as if it had been delivered, so one that was is a duplicate."""
+        """Handle a listed event as if it had been delivered, unless it has been processed."""
         about = document["data"]["object"]
         if about.get("object") == "checkout.session" and about.get("mode") != "payment":
             return
@@ -175,7 +179,10 @@ class PurchasesCheck:
             self._report.note_purchases(result.organization_id, change)
 
     def _catalog_digest(self) -> str:
-        """With another [one_time], old sessions may give something, so all are checked again."""
+        """Return a hash of [one_time].
+
+        When it changes, all sessions are checked again, because old ones may now give something.
+        """
         matched_by = [
             (
                 each.sold_as.prices,
@@ -189,7 +196,10 @@ class PurchasesCheck:
 
 
 def _about(listed: Json) -> dict[str, Any]:
-    """A session's id stays out of the log, because applications use it as proof of a payment."""
+    """Return ids for the log.
+
+    A session's id is left out, as applications take it as proof of payment.
+    """
     if listed.get("object") == "event":
         return {"event_id": listed["id"]}
     return {"chore": "purchases", "customer_id": listed.get("customer")}

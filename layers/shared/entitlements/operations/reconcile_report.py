@@ -12,7 +12,7 @@ class Report:
     checked: int = 0
     drifted: int = 0
     unlinked: int = 0  # new or changed, of customers that no organization owns
-    overtaken: int = 0  # left alone, because a webhook came while their page was out
+    overtaken: int = 0  # skipped, because a webhook wrote them during the fetch
     differences: list[dict[str, Any]] = field(default_factory=list)
     problems: list[dict[str, Any]] = field(default_factory=list)
     unlisted: list[dict[str, Any]] = field(default_factory=list)

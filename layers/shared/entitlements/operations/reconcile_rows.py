@@ -1,4 +1,4 @@
-"""Checks a row against the stored subscriptions, for rows that Stripe's list does not lead to."""
+"""Checks a row against the stored subscriptions, without asking Stripe."""
 
 from entitlements.core.account import Account, projected
 from entitlements.core.drift import Changes, row_drift
@@ -9,7 +9,7 @@ from entitlements.writer import derive_row
 
 
 def check_row(runtime: Runtime, organization_id: str, *, dry_run: bool) -> Changes:
-    """Returns what differs. Unless this is a dry run, the row is corrected."""
+    """Return how the row differs. Unless this is a dry run, the row is corrected."""
     db = runtime.db
     with db.transaction():
         try:

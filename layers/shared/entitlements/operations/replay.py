@@ -53,8 +53,10 @@ def replay(runtime: StripeRuntime, request: Replay, budget: Budget) -> dict[str,
         with noting_failure(runtime, failed, event_id=position.id):
             result = _handle(runtime, kept["body"].decode())
             failures.forget(
-                runtime.db, position.id
-            )  # even if it is now ignored, and so not claimed
+                runtime.db,
+                position.id,
+                # Forget it here, because an event that is now ignored is never claimed.
+            )
             succeeded.append({"event_id": position.id, **result._asdict()})
     if request.event_id and not (succeeded or failed):
         raise InvalidRequest(f"event_id: there is no failed event {request.event_id!r}")
@@ -66,7 +68,7 @@ def _handle(runtime: StripeRuntime, body: str) -> Result:
     try:
         return dispatch(runtime, event, body, "replay")
     except TruncatedItems:
-        # These are today's items. If they have changed since, a later event says so.
+        # Fetch the items as they are today. If they have changed since, a later event says so.
         whole = runtime.stripe.with_all_items(event.subscription())
         completed = replace(event, data={"object": whole.model_dump()})
         return dispatch(runtime, completed, body, "replay")

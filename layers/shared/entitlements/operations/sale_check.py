@@ -1,4 +1,4 @@
-"""The doctor's proof that the catalog can be sold, in Checkout and in the portal."""
+"""The doctor's check that the catalog can be sold, in Checkout and in the portal."""
 
 import math
 from collections.abc import Iterator
@@ -54,7 +54,7 @@ def _options(catalog: Catalog) -> Iterator[Finding]:
 
 
 def _prices(runtime: StripeRuntime, sold: list[Price]) -> Iterator[Finding]:
-    """Resolves each price as `checkout` does, and adds it to `sold`."""
+    """Choose each price as `checkout` does, and add it to `sold`."""
     prices_of = live_prices(runtime.stripe, runtime.catalog)
     for entry in runtime.catalog.for_sale():
         prices = prices_of(entry)
@@ -180,7 +180,7 @@ def _portal(catalog: Catalog, features: Json, sold: list[Price]) -> Iterator[Fin
 def _ways_around_the_rules(
     runtime: StripeRuntime, features: Json, sold: list[Price]
 ) -> Iterator[Finding]:
-    """The portal's front page knows nothing of the catalog."""
+    """Find portal settings that let a customer bypass the catalog's rules."""
     catalog, update = runtime.catalog, features.get("subscription_update") or {}
     if not update.get("enabled"):
         return
@@ -205,7 +205,7 @@ def _ways_around_the_rules(
 
 
 def _most(update: Json, product: Json) -> float:
-    """The largest quantity of a product that a customer can choose in the portal."""
+    """Return the largest quantity of a product that a customer can choose in the portal."""
     adjustable = product.get("adjustable_quantity") or {}
     if "quantity" not in update["default_allowed_updates"] or adjustable.get("enabled") is False:
         return 1
@@ -213,7 +213,10 @@ def _most(update: Json, product: Json) -> float:
 
 
 def check_changes(runtime: StripeRuntime) -> Iterator[Finding]:
-    """A team may well not want a key that can charge its customers."""
+    """Report missing permissions for changes.
+
+    That is no problem, because a team may not want a key that can charge its customers.
+    """
     if missing := Billing(runtime).ask({"action": "check_permissions"})["missing"]:
         yield Finding(
             "ok",

@@ -1,4 +1,4 @@
-"""The chores of every minute."""
+"""The sweep: the small jobs, called chores, that run every minute."""
 
 from functools import partial
 from typing import Any
@@ -28,7 +28,7 @@ SWEEP_SECONDS = 45  # done before the next one starts
 
 
 def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
-    """A chore that fails is reported, and the others still run."""
+    """Run each chore. One that fails is reported, and the others still run."""
     db, budget = runtime.db, budget.at_most(SWEEP_SECONDS)
     problems: list[Problem] = []
     published, links_applied, ended, pruned = 0, 0, 0, {}
@@ -84,6 +84,6 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
 
 
 def refresh_rows(runtime: Runtime, budget: Budget, problems: list[Problem]) -> None:
-    """Give the rows that the first release wrote their add-ons and clocks."""
+    """Derive the rows that the first release wrote again, to add their add-ons and clocks."""
     ids = organizations.to_refresh(runtime.db)
     take_turns(runtime, ids, partial(refresh, runtime), budget, problems)

@@ -29,7 +29,10 @@ def on_payment_session(runtime: StripeRuntime, event: Event, cause: Cause) -> Re
 
 
 def on_reversal(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
-    """Stripe is asked for the session, because its own event may not have come yet."""
+    """Handle a refund or a dispute.
+
+    Its session is looked up in Stripe, because the session's own event may not have come yet.
+    """
     if not is_in_use(runtime):
         return Result("ignored")
     if event.is_thin:
@@ -44,7 +47,11 @@ def on_reversal(runtime: StripeRuntime, event: Event, cause: Cause) -> Result:
 
 
 def report_lines_in_a_subscription(runtime: StripeRuntime, event: Event, result: Result) -> None:
-    """Such a line is paid with the first invoice, whose refunds lead to no session."""
+    """Report a one-time purchase inside a subscription's Checkout.
+
+    It gives nothing there, because it is paid with the first invoice, and we could not trace a
+    refund back to it.
+    """
     if not runtime.catalog.one_time or result.outcome == "duplicate":
         return
     about = {"event_id": event.id, "organization_id": result.organization_id}

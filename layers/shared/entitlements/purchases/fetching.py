@@ -12,7 +12,7 @@ Json = dict[str, Any]
 
 SESSIONS = "/v1/checkout/sessions"
 SESSIONS_PER_PAGE = 50  # Stripe is slow to expand a whole hundred
-# What a key must be able to read, and a list that shows whether it can.
+# Each resource that a key must be able to read, and a list with which to probe that.
 PERMISSIONS = {
     "Checkout Sessions": SESSIONS,
     "Payment Intents": "/v1/payment_intents",
@@ -40,7 +40,7 @@ def completed_sessions(stripe: StripeApi, customer_id: str | None, after: str | 
 
 
 def session_of(stripe: StripeApi, payment_intent: str) -> str | None:
-    """The id of the session that took this payment. A subscription's payments have none."""
+    """Return the id of the session that took this payment. A subscription's payments have none."""
     found = stripe.first(SESSIONS, payment_intent=payment_intent)
     return found[0]["id"] if found else None
 
@@ -79,6 +79,10 @@ def _with_a_price(lines: list[Json]) -> list[Json]:
 
 
 def _was_blocked(dispute: Json) -> bool:
-    """Stripe calls it `prevented`, like one that was resolved by a refund, but the money stays."""
+    """Whether the dispute was blocked, so that the money stays.
+
+    Stripe's status for that is `prevented`, which it also gives to a dispute that was avoided by a
+    refund.
+    """
     card = (dispute.get("payment_method_details") or {}).get("card") or {}
     return (dispute["status"], card.get("case_type")) == ("prevented", "block")

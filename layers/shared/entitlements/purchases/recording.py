@@ -27,11 +27,14 @@ MOST_FETCHES = 4
 
 
 class _Overtaken(Exception):
-    """Something was stored for the session during the fetch, and either could be the newer."""
+    """Another call stored the session during our fetch, and either state could be the newer."""
 
 
 def is_in_use(runtime: Runtime) -> bool:
-    """A purchase can still be refunded after its entry has left the catalog."""
+    """Whether purchases need handling.
+
+    A stored one can be refunded after its entry has been removed.
+    """
     return bool(runtime.catalog.one_time) or store.has_any(runtime.db)
 
 
@@ -44,9 +47,11 @@ def record_session(
     *,
     is_of_a_checkout: bool = False,
 ) -> Result:
-    """For a checkout's event, a paid purchase that no organization gets is stored, and then raises.
+    """Fetch a session and store its purchases.
 
-    Where unknown customers are ignored, only a guest's does, because no link can ever deliver it.
+    With `is_of_a_checkout`, a paid purchase that no organization gets raises UnknownCustomer, after
+    it has been stored. If unknown customers are ignored, only a guest's purchase raises, because no
+    later link can deliver it.
     """
     if event_id and store.is_processed(runtime.db, event_id):  # this only saves the fetch
         return Result("duplicate")
@@ -109,7 +114,11 @@ def _store(
     *,
     claims: bool,
 ) -> Result:
-    """It writes even what has not changed, so that a fetch which began earlier is repeated."""
+    """Store and audit the sale's purchases.
+
+    Unchanged ones are written too. That raises the revision, so that a call which began to fetch
+    earlier fetches again.
+    """
     db = runtime.db
     with db.transaction():
         if not store.lock(db, str(sale.customer), sale.id, event_id if claims else None):
@@ -121,7 +130,8 @@ def _store(
         save, is_audited = partial(store.save, db, revision=revision + 1), False
         for each in purchases:
             if each.plan and each.counts:
-                runtime.catalog.rank(each.plan)  # a plan that is gone would break every read
+                # This raises for an unknown plan, which would break every read.
+                runtime.catalog.rank(each.plan)
             was = next((old for old in stored if old.price_id == each.price_id), None)
             if each.organization_id and (action := action_for(was, each)):
                 is_audited = True

@@ -69,7 +69,7 @@ class Sale(CustomersObject):
 
     @property
     def amount_refunded(self) -> int:
-        """The charge's own total may keep a refund that has failed, so they are added up."""
+        """The sum of the refunds. The charge's own total may still include one that has failed."""
         refunds = self.charge.refunds if self.charge else ()
         return sum(each.amount for each in refunds if each.status in ("succeeded", "pending"))
 
@@ -118,7 +118,7 @@ class OneTimePurchase(NamedTuple):
         return None if self.plan or self.credits else "it was paid before its `credits_from`"
 
     def described(self, catalog: Catalog) -> dict[str, Any]:
-        """In the form that `explain` and the audit log have."""
+        """Return the purchase in the form that `explain` and the audit log have."""
         plan = self.plan and catalog.current_name(self.plan)
         own = {"plan": plan, "paid_at": iso(self.paid_at)}
         return self._asdict() | own | {"counts": self.counts, "why_not": self.why_not}
@@ -127,9 +127,9 @@ class OneTimePurchase(NamedTuple):
 def purchases_in(
     sale: Sale, stored: Sequence[OneTimePurchase], owner: str | None, catalog: Catalog, now: float
 ) -> list[OneTimePurchase]:
-    """The sale's purchases as they should be stored, by their prices. New ones go to `owner`.
+    """Return the sale's purchases as they should be stored. New ones belong to `owner`.
 
-    A stored purchase that gives something keeps that, whatever the catalog says later.
+    A stored purchase keeps the plan or credits that it gave, whatever the catalog says later.
     """
     earlier, found = {each.price_id: each for each in stored}, []
     # A debit that is still pending will be paid after now, however long ago it was started.
@@ -167,14 +167,14 @@ def purchases_in(
 def unknown_prices(
     sale: Sale, purchases: Sequence[OneTimePurchase], catalog: Catalog
 ) -> list[Price]:
-    """The prices that were paid for, and that the catalog neither lists nor ignores."""
+    """Return the prices that were paid for, and that the catalog neither lists nor ignores."""
     known = {each.price_id for each in purchases}
     prices = [price for price, _ in _by_price(sale).values() if price.id not in known]
     return [price for price in prices if sale.status == "paid" and not _entry_of(price, catalog)]
 
 
 def one_time_prices(lines: Sequence[LineItem], catalog: Catalog) -> list[Price]:
-    """The prices of these lines that are under [one_time]."""
+    """Return the prices of these lines that are under [one_time]."""
     entries = [(each.price, _entry_of(each.price, catalog)) for each in lines if not each.recurring]
     return [price for price, entry in entries if entry and entry.section == "one_time"]
 
@@ -192,7 +192,7 @@ def _entry_of(price: Price, catalog: Catalog) -> Entry | None:
 
 
 def _by_price(sale: Sale) -> dict[str, tuple[Price, int]]:
-    """Two lines with one price are one purchase. A line that the buyer set to 0 is none."""
+    """Add up the quantities of each price. A line that the buyer set to 0 is left out."""
     found: dict[str, tuple[Price, int]] = {}
     for line in sale.lines:
         _, earlier = found.get(line.price.id, (line.price, 0))

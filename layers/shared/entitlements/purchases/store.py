@@ -30,7 +30,7 @@ def of_session(db: Database, session_id: str) -> list[OneTimePurchase]:
 
 
 def of_organization(db: Database, organization_id: str, limit: int) -> list[OneTimePurchase]:
-    """Plans come first, and then the newest."""
+    """List the organization's purchases: plans first, and then the newest."""
     return _select(db, "of_organization", organization_id=organization_id, limit=limit)
 
 
@@ -48,7 +48,7 @@ def any_counts(db: Database, customer_id: str) -> bool:
 
 
 def owners_who_subscribe(db: Database) -> list[Row]:
-    """Organizations that own a plan, and whose subscription will renew."""
+    """List the organizations that own a plan, and whose subscription will renew."""
     return db.read(SQL["owners_who_subscribe"])
 
 
@@ -70,12 +70,12 @@ def save(db: Database, purchase: OneTimePurchase, revision: int) -> Spent:
 
 
 def to_move(db: Database, organization_id: str, customer_id: str | None) -> list[OneTimePurchase]:
-    """Those that it must give up or can take, now that this is its customer."""
+    """List the purchases that the organization loses or gains by having this customer."""
     return _select(db, "to_move", organization_id=organization_id, customer_id=customer_id)
 
 
 def move(db: Database, purchase: OneTimePurchase) -> Spent:
-    """Store its new organization."""
+    """Store the purchase's new organization, and return what has been spent of it."""
     return _spent(purchase, db.rows(SQL["move"], **purchase._asdict()))
 
 

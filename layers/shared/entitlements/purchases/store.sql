@@ -8,7 +8,7 @@ SELECT EXISTS (SELECT FROM {schema}.processed_events WHERE id = %(event_id)s)
 SELECT coalesce(max(revision), 0) FROM {schema}.purchases WHERE session_id = %(session_id)s
 
 -- name: select
--- The start of the next five.
+-- Each of the next five queries is appended to this.
 SELECT session_id, price_id, customer_id, organization_id, name, quantity, plan, credits,
        expires_after_days, status, date_part('epoch', paid_at)::bigint AS paid_at, payment_intent,
        currency, amount, amount_refunded
@@ -25,7 +25,7 @@ ORDER BY plan IS NULL, purchases.paid_at DESC, session_id, price_id LIMIT %(limi
 WHERE customer_id = %(customer_id)s AND plan IS NOT NULL
 
 -- name: to_move
--- Those that leave come first.
+-- The purchases that the organization loses come first.
 WHERE (organization_id = %(organization_id)s AND customer_id IS DISTINCT FROM %(customer_id)s)
    OR (organization_id IS NULL AND customer_id = %(customer_id)s)
 ORDER BY organization_id NULLS LAST, purchases.paid_at, session_id, price_id
@@ -45,7 +45,8 @@ SELECT EXISTS (
 SELECT {schema}.begin_writing(), {schema}.lock_account(%(customer_id)s, %(event_id)s) AS is_locked
 
 -- name: lock_rows
--- The two differ while a link that was changed in plain SQL waits for the sweep.
+-- The customer's organization and the session's differ while a link that was changed in plain SQL
+-- waits for the sweep.
 SELECT FROM {schema}.plan_entitlements WHERE organization_id = ANY (ARRAY(
     SELECT id FROM {schema}.organizations WHERE stripe_customer_id = %(customer_id)s
     UNION ALL
@@ -53,12 +54,12 @@ SELECT FROM {schema}.plan_entitlements WHERE organization_id = ANY (ARRAY(
 )) ORDER BY organization_id FOR NO KEY UPDATE
 
 -- name: lock_credits
--- In the order in which `consume` and `refund` lock them.
+-- Lock them in the same order as `consume` and `refund`, to avoid a deadlock.
 SELECT FROM {schema}.credits WHERE session_id = ANY (%(session_ids)s)
 ORDER BY expires_at, created_at, id FOR NO KEY UPDATE
 
 -- name: save
--- Credits are made once. After that they only follow their purchase, and keep what is spent.
+-- A pack's credits are inserted once. Later saves only switch them on or off, and keep `spent`.
 WITH saved AS (
     INSERT INTO {schema}.purchases VALUES (
         %(session_id)s, %(price_id)s, %(customer_id)s, %(organization_id)s, %(name)s, %(quantity)s,
@@ -92,7 +93,7 @@ WHERE session_id = %(session_id)s AND price_id = %(price_id)s
 RETURNING name, spent
 
 -- name: end_move
--- It waits on while another organization has yet to give up some of the customer's purchases.
+-- The move stays pending while another organization still has some of the customer's purchases.
 DELETE FROM {schema}.pending_purchases
 WHERE organization_id = %(organization_id)s AND NOT EXISTS (
     SELECT FROM {schema}.purchases

@@ -40,7 +40,10 @@ def write_audited(
 def move_purchases(
     runtime: Runtime, organization_id: str, customer_id: str | None, cause: Cause
 ) -> None:
-    """Leave the organization with this customer's purchases. The caller has opened its account."""
+    """Give the organization this customer's purchases, and take away any other customer's.
+
+    The caller has locked its account.
+    """
     db = runtime.db
     moved = [
         each._replace(organization_id=None if each.organization_id else organization_id)
@@ -57,7 +60,7 @@ def move_purchases(
 
 
 def finish_move(runtime: Runtime, organization_id: str, cause: Cause) -> None:
-    """For a link that an earlier release has changed, or that had to wait for another."""
+    """Move the purchases after an earlier release changed a link, or after the move had to wait."""
     with runtime.db.transaction():
         organizations.open_account(runtime.db, organization_id)
         customer_id = organizations.linked_customer(runtime.db, organization_id)

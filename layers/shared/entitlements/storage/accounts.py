@@ -29,7 +29,7 @@ class BeforeFetch(NamedTuple):
 
 
 def read(db: Database, subscription: Subscription, *, in_full: bool) -> Account:
-    """The account that this subscription belongs to. It takes no lock."""
+    """Read the account that this subscription belongs to, without a lock."""
     ids = {"customer_id": subscription.customer, "subscription_id": subscription.id}
     (row,) = db.read(_READ_IN_FULL if in_full else _READ, **ids)
     return parse(row["account"])
@@ -38,7 +38,7 @@ def read(db: Database, subscription: Subscription, *, in_full: bool) -> Account:
 def read_many(
     db: Database, subscriptions: list[Subscription], *, in_full: bool = False
 ) -> dict[str, str]:
-    """Each subscription's account by its id. Call `parse` on each: one may be damaged."""
+    """Read each subscription's account as JSON. The caller parses each, as one may be damaged."""
     rows = db.read(
         SQL["read_many"],
         customer_ids=[each.customer for each in subscriptions],
@@ -76,7 +76,7 @@ def lock(db: Database, customer_id: str, event_id: str | None) -> bool:
 
 
 def write(db: Database, change: Change) -> Written:
-    """The caller's transaction has called `lock`, and has read the account since then."""
+    """Write a change. The caller's transaction has called `lock`, and then read the account."""
     written: Written = db.value(SQL["write"], **_parts(change))
     return written
 
@@ -96,7 +96,7 @@ def open_organization(db: Database, organization_id: str) -> Account:
 
 
 def save_row(db: Database, account: Account, change: RowChange) -> int | None:
-    """Returns the id of the audit row, if there is one."""
+    """Write the row, and return the id of its audit row if there is one."""
     audit_id: int | None = db.value(
         SQL["save_row"],
         organization_id=account.organization_id,

@@ -1,5 +1,5 @@
 -- name: read
--- It reads in full only for an organization that has ends to settle.
+-- The account is read in full only if the organization has ends to audit.
 SELECT account::text
 FROM (
     SELECT count(*) > 0 AS has_ends FROM {schema}.next_ends WHERE organization_id
@@ -10,7 +10,7 @@ FROM (
 SELECT account::text FROM {schema}.read_account(%(customer_id)s, %(subscription_id)s, true) AS account
 
 -- name: read_many
--- Without ends to settle or ended subscriptions, only a change event needs a full reading.
+-- An account is read in full for a change event, for ends to audit, or for an ended subscription.
 SELECT subscription_id, account::text
 FROM unnest(%(customer_ids)s::text[], %(subscription_ids)s::text[]) AS t (customer_id, subscription_id),
 LATERAL (

@@ -1,5 +1,5 @@
--- Columns are named because these are prepared: with *, a migration that adds one would break
--- every warm function.
+-- The columns are named because these statements are prepared: with *, a migration that adds one
+-- would break every warm function.
 
 -- name: one
 SELECT organization_id, plan, status, subscription_id, current_period_end, cancel_at_period_end,

@@ -29,8 +29,11 @@ class NoAnswer(psycopg.OperationalError):
 
 
 class Connection:
-    """psycopg has no time limit for a statement, and the server's own limit is no help when the
-    network or a proxy goes silent. So a thread shuts the socket down when an answer is overdue."""
+    """A connection with a time limit for each statement.
+
+    psycopg has none, and the server's own limit is no help when the network or a proxy goes silent.
+    So a thread shuts the socket down when an answer is overdue.
+    """
 
     def __init__(
         self, conninfo: str, *, schema: str, prepare: bool | None, answer_seconds: float
@@ -65,7 +68,10 @@ class Connection:
         return self._reports_read_only() and not self._first_reported_read_only
 
     def began_read_only(self) -> bool:
-        """PgBouncer goes on reporting a standby after its promotion, so the server is asked too."""
+        """Whether the server was read-only at login.
+
+        It is asked again, because PgBouncer goes on reporting a standby after its promotion.
+        """
         if not self._first_reported_read_only:
             return False
         return self.rows("SHOW transaction_read_only", {}) == [{"transaction_read_only": "on"}]
@@ -100,14 +106,14 @@ class Connection:
         self._connection.close()
 
     def is_pooled(self) -> bool:
-        """A pooler makes up the process id that it gives at login, so that is how one is found."""
+        """Whether there is a pooler. One gives itself away by making up the process id at login."""
         if self._is_pooled is None:
             (backend,) = self.rows("SELECT pg_backend_pid() AS pid", {})
             self._is_pooled = backend["pid"] != self._connection.info.backend_pid
         return self._is_pooled
 
     def _reports_read_only(self) -> bool:
-        """Postgres reports these two at login, and with its next answer after a change."""
+        """Check two settings that Postgres reports at login, and again after each change."""
         status = self._connection.pgconn.parameter_status
         return b"on" in (status(b"in_hot_standby"), status(b"default_transaction_read_only"))
 

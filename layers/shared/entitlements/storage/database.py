@@ -18,9 +18,9 @@ from entitlements.errors import (
 from entitlements.storage.connection import Connection, NoAnswer, Row
 from entitlements.storage.shares import Share, ShareFull, take_slot
 
-# Past the server's own limits, so this fires only when it or the way to it has gone silent.
+# This is above the server's own limits, so it fires only if the server or the network is silent.
 ANSWER_SECONDS = 6.0
-# A copy that finds its share full tries again. Most calls hold a place for milliseconds.
+# An instance that finds its function's share full retries. Most calls hold a slot for milliseconds.
 WAIT_FOR_A_SLOT_SECONDS = 1.5
 FIRST_PAUSE_SECONDS = 0.1  # it doubles, because each try costs the server a login
 
@@ -30,15 +30,16 @@ _MISSING = (
     errors.UndefinedColumn,
     errors.UndefinedFunction,
 )
-# A new connection may not get these. Switching a part off and on makes its role anew, and a
-# connection from before belongs to the old one. After a failover, it leads to the old server.
+# These errors can come from a kept connection that is out of date. Switching a part off and on
+# recreates its role, and the connection still has the old role. After a failover, it still leads to
+# the old server.
 _OF_AN_OLD_CONNECTION = (
     errors.InsufficientPrivilege,
     errors.UndefinedObject,
     errors.ReadOnlySqlTransaction,
 )
-# libpq gives no code for a failure to connect. These are the words of Postgres, libpq and the
-# poolers for those that waiting will not cure.
+# libpq gives no code for a failure to connect. These are the messages of Postgres, libpq and the
+# poolers for the failures that a retry will not fix.
 _REFUSALS = (
     "authentication failed",
     "wrong password",
@@ -107,7 +108,7 @@ class Database:
         return rows[0] if rows else None
 
     def value(self, query: str, **params: Any) -> Any:
-        """The first column of the first row, or None."""
+        """Return the first column of the first row, or None."""
         row = self.row(query, **params)
         return next(iter(row.values())) if row else None
 
@@ -153,13 +154,14 @@ class Database:
             self._in_transaction = False
 
     def password_verifier(self, user: str, password: str) -> str:
-        """What to give Postgres instead of a password, which could end up in its log."""
+        """Hash a password for Postgres, so that the password itself cannot end up in its log."""
         return self._connected().password_verifier(user, password)
 
     def end_call(self) -> None:
         """Close the connection, unless it is worth keeping for the function's next call.
 
-        One to a read-only server is not: during a failover, the address soon leads elsewhere.
+        A connection to a read-only server is never kept, because in a failover the address soon
+        leads to another server.
         """
         if not self._may_keep:
             self.close()
@@ -178,7 +180,7 @@ class Database:
             self.rows("ROLLBACK")
 
     def _connected(self) -> Connection:
-        """The kept connection. Outside a transaction, one that the server dropped is replaced."""
+        """Return the kept connection. Outside a transaction, a dropped one is replaced."""
         if self._connection is None or (
             not self._in_transaction and self._connection.was_dropped()
         ):
@@ -230,7 +232,10 @@ def is_refusal(error: BaseException | None) -> bool:
 
 
 def _translated(error: psycopg.Error) -> EntitlementsError:
-    """Postgres's own words may name hosts, users and values, so they stay in `__cause__`."""
+    """Turn a psycopg error into ours.
+
+    Its message may name hosts, users and values, so it stays in `__cause__`.
+    """
     kind = type(error).__name__
     if isinstance(error, errors.SerializationFailure):
         return WriteConflict("Another write came in between. Try again.")

@@ -1,5 +1,5 @@
 -- name: record
--- Not if it is processed: another delivery won, or ours committed and only the answer was lost.
+-- Skip an event that is processed. Another delivery won, or ours committed and its reply was lost.
 INSERT INTO {schema}.failed_events
     (id, type, customer_id, created_at, body, error, message, client_reference_id)
 SELECT %(id)s, %(type)s,
@@ -15,7 +15,7 @@ ON CONFLICT (id) DO UPDATE SET
     last_failed_at = now()
 
 -- name: listing
--- Without the bodies, which hold personal data.
+-- The bodies are left out, because they hold personal data.
 SELECT f.id AS event_id, f.type, f.customer_id, o.id AS organization_id, f.error, f.message,
        f.client_reference_id, f.attempts, {schema}.iso_seconds(f.first_failed_at) AS first_failed_at,
        {schema}.iso_seconds(f.last_failed_at) AS last_failed_at

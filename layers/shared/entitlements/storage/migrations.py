@@ -41,7 +41,7 @@ class Migration(NamedTuple):
 def migrate(
     db: Database, catalog: Catalog, folder: Path = SCHEMA, *, stack: str | None = None
 ) -> dict[str, Any]:
-    """All in one transaction: a failure leaves the database as it was.
+    """Apply the pending migrations in one transaction, so that a failure changes nothing.
 
     With `stack`, the schema is marked as that stack's, and one that another has marked is refused.
     """
@@ -65,7 +65,7 @@ def migrate(
 
 
 def lock_schema(db: Database) -> None:
-    """Until the transaction ends, nobody else migrates, and plain names mean our schema's."""
+    """Until the transaction ends, lock out other migrations and use our schema by default."""
     db.rows(SQL["lock"])
     db.rows(SQL["limit_lock_waits"])
     db.rows(SQL["use_schema"])
@@ -86,7 +86,7 @@ def own_objects(db: Database) -> list[str]:
 
 
 def newest() -> str:
-    """The name of this release's last migration."""
+    """Return the name of this release's last migration."""
     return _files(SCHEMA)[-1].name
 
 
@@ -96,12 +96,15 @@ def is_ahead(db: Database) -> bool:
 
 
 def other_writers(db: Database) -> list[str]:
-    """Roles besides the owner that may delete entitlements or audit rows."""
+    """List the roles besides the owner that may delete entitlements or audit rows."""
     return [row["role"] for row in db.rows(SQL["other_writers"])]
 
 
 def pending(db: Database, folder: Path = SCHEMA) -> list[Migration]:
-    """Applied migrations that we do not have are fine: old code may run on a newer schema."""
+    """List the migrations to apply.
+
+    An applied one that we lack is no error, because old code may run on a newer schema.
+    """
     files = _files(folder)
     columns = {row["attname"] for row in db.rows(SQL["ledger_columns"])}
     if columns and not {"name", "checksum", "applied_at"} <= columns:
@@ -124,7 +127,7 @@ def stored_plans(db: Database) -> set[str]:
 
 
 def subscribed_plans(db: Database, names: list[str]) -> list[str]:
-    """Those of these plans that a running subscription is on."""
+    """Return those of these plans that a running subscription is on."""
     return [row["plan"] for row in db.rows(SQL["subscribed_plans"], names=names)] if names else []
 
 
@@ -157,7 +160,10 @@ def _refuse_data_elsewhere(db: Database) -> None:
 
 
 def _revoke_default_rights(db: Database, earlier: set[str]) -> None:
-    """Postgres lets everyone execute a new function, and default privileges can give far more."""
+    """Revoke the rights that new objects got by default.
+
+    Postgres lets everyone execute a new function, and default privileges can give far more.
+    """
     for row in db.rows(SQL["objects"]):
         if row["object"] not in earlier and row["grantees"]:
             # Postgres has quoted these names itself.

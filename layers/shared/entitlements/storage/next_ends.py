@@ -21,12 +21,12 @@ def delete(db: Database, organization_id: str) -> None:
 
 
 def make_outdated_due(db: Database, rules: AccessRules, now: float) -> None:
-    """A time that was computed with other [access] settings has to be computed again."""
+    """Make each end due now that was computed with other [access] settings, to compute it again."""
     db.rows(SQL["make_outdated_due"], rules=json.dumps(rules), now=now)
 
 
 def due(db: Database, now: float) -> Iterator[str]:
-    """The organizations' ids, the longest due first. One that stays due is given only once."""
+    """Yield each organization that has a due end once, the longest due first."""
     after = {"due_at": "-infinity", "organization_id": ""}
     while rows := db.read(SQL["due"], now=now, **after):
         yield from (row["organization_id"] for row in rows)

@@ -34,13 +34,13 @@ def open_account(db: Database, organization_id: str) -> Account:
 
 
 def links(db: Database, ids: list[str], customer_ids: list[str]) -> dict[str, str | None]:
-    """The customer of each organization that has one of these ids or one of these customers."""
+    """Return the links of the organizations that have one of these ids or customers."""
     rows = db.read(SQL["links"], ids=_json(ids), customer_ids=_json(customer_ids))
     return {row["id"]: row["stripe_customer_id"] for row in rows}
 
 
 def linked_customer(db: Database, organization_id: str) -> str | None:
-    """Raises if the organization was never registered."""
+    """Return the id of the organization's customer, if any. Raises if it was never registered."""
     found = links(db, [organization_id], [])
     if not found:
         raise EntitlementNotFound.of(organization_id)
@@ -52,7 +52,7 @@ def owner_of(db: Database, customer_id: str) -> str | None:
 
 
 def paying_twice(db: Database) -> list[Row]:
-    """Organizations that pay for more than one plan, with their subscriptions."""
+    """List the organizations that pay for more than one plan, with their subscriptions."""
     return db.read(SQL["paying_twice"])
 
 
@@ -65,9 +65,10 @@ def link(db: Database, organization_id: str, customer_id: str) -> None:
 
 
 def register_simple(db: Database, wanted: dict[str, str | None]) -> list[str]:
-    """Create those that are new, and link those that have no customer. Anything else is left.
+    """Create the new organizations, and link those that have no customer. Skip all others.
 
-    Returns the organizations whose new customer has subscriptions or purchases, which must follow.
+    Returns the organizations whose new customer has subscriptions or purchases, for which the
+    caller must call `register`.
     """
     ids = {"ids": _json(wanted), "customer_ids": _json(wanted.values())}
     with db.transaction():
@@ -94,9 +95,9 @@ def to_refresh(db: Database) -> Iterator[str]:
 
 
 def suspect_rows(db: Database, after: str, limit: int) -> tuple[list[str], str | None]:
-    """Among the next `limit` organizations, those whose row does not fit their subscriptions.
+    """Find the rows that do not fit their subscriptions, among the next `limit` organizations.
 
-    Also returns the id to go on from, or None after the last page.
+    Also returns the id to continue after, or None after the last page.
     """
     (page,) = db.read(SQL["suspect_rows"], after=after, limit=limit)
     return page["suspects"], page["last"] if page["count"] == limit else None
@@ -119,5 +120,5 @@ def _paged(db: Database, query: str) -> Iterator[str]:
 
 
 def _json(ids: Iterable[str | None]) -> str:
-    """A long list is quicker to send as JSON than as an array."""
+    """Encode the ids as JSON, which is quicker to send than a long array."""
     return to_json(list(ids)).decode()

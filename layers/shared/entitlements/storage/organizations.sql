@@ -38,8 +38,9 @@ UPDATE {schema}.organizations SET stripe_customer_id = %(customer_id)s
 WHERE id = %(id)s AND stripe_customer_id IS DISTINCT FROM %(customer_id)s
 
 -- name: lock_customers
--- In the order in which `lock` takes them. An import soon outgrows the planner's statistics, which
--- would have it read the whole table for each row, so it is told to use the indexes.
+-- The locks are taken in the same order as in `lock`. An import soon outgrows the planner's
+-- statistics, which would have it read the whole table for each row, so it is told to use the
+-- indexes.
 SELECT {schema}.begin_writing(), {schema}.prefer_indexes(),
        count({schema}.take_lock('customer', id))
 FROM (
@@ -52,7 +53,8 @@ SELECT json_array_elements_text(%(ids)s), json_array_elements_text(%(customer_id
 ON CONFLICT DO NOTHING
 
 -- name: link_many
--- One that is locked is left: its locker may be waiting for a customer's lock, which we hold.
+-- Skip an organization that is locked. Whoever holds that lock may be waiting for a customer's
+-- lock, which we hold, so waiting could deadlock.
 WITH wanted AS (
     SELECT json_array_elements_text(%(ids)s) AS id,
            json_array_elements_text(%(customer_ids)s) AS customer_id
@@ -102,7 +104,7 @@ WHERE organization_id > %(after)s
 ORDER BY organization_id LIMIT %(limit)s
 
 -- name: pending_links
--- One that is being changed again is left for the next sweep.
+-- An organization that is being changed again is left for the next sweep.
 SELECT id FROM {schema}.pending_links JOIN {schema}.organizations ON id = organization_id
 WHERE id > %(after)s ORDER BY id LIMIT 100
 FOR NO KEY UPDATE OF organizations SKIP LOCKED
@@ -139,8 +141,9 @@ SELECT (SELECT count(*) FROM page) AS count, (SELECT max(id) FROM page) AS last,
 DELETE FROM {schema}.pending_links WHERE organization_id = %(id)s RETURNING true
 
 -- name: delete
--- Its row and its adjustments go by cascade. Its failed events go because they hold personal data, so
--- the sweep has to ask Stripe for what they would have changed.
+-- The organization's row and adjustments are deleted by cascade. Its failed events are deleted
+-- because they hold personal data. So the subscriptions are marked as unconfirmed, and the sweep
+-- fetches what those events would have changed.
 WITH gone AS (
     DELETE FROM {schema}.organizations WHERE id = %(id)s RETURNING stripe_customer_id
 ), failures AS (

@@ -29,7 +29,7 @@ def record(db: Database, event: Event, subscription_id: str, customer_id: str) -
 
 
 def listing(db: Database, organization_id: str | None = None) -> list[Row]:
-    """The oldest thousand whose customer is linked and whose subscription has not ended."""
+    """List the oldest thousand whose customer is linked and whose subscription has not ended."""
     return db.read(SQL["listing"], organization_id=organization_id)
 
 

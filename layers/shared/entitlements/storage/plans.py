@@ -1,4 +1,4 @@
-"""Keeps the table `plans` equal to the catalog, and refuses one that stored data cannot survive."""
+"""Keeps the table `plans` equal to the catalog, and refuses a catalog that drops what is in use."""
 
 from entitlements.core.catalog import Catalog
 from entitlements.errors import MigrationError
@@ -52,7 +52,10 @@ def _check_what_was_bought(db: Database, catalog: Catalog) -> None:
 
 
 def _paid_for(db: Database, section: str, names: list[str]) -> set[str]:
-    """It reads every subscription, so it is skipped when there is nothing to look for."""
+    """Return those of these names that are paid for.
+
+    The query reads every subscription, so it is skipped for an empty list.
+    """
     rows = db.rows(SQL["names_paid_for"], section=section, names=names) if names else []
     return {row["name"] for row in rows}
 

@@ -12,7 +12,7 @@ def begin(db: Database) -> None:
 
 
 def lease(db: Database) -> Row | None:
-    """The run, unless there is none, it is postponed, or another invocation is working on it."""
+    """Lease the run. Returns None if there is none, it is postponed, or another call has it."""
     return db.row(SQL["lease"])
 
 
@@ -37,5 +37,5 @@ def record_finish(db: Database) -> None:
 
 
 def age(db: Database) -> int:
-    """The seconds since the whole account was last reconciled."""
+    """Return the seconds since the whole account was last reconciled."""
     return int(db.value(SQL["age"]))

@@ -5,7 +5,7 @@ ON CONFLICT (singleton) DO UPDATE SET
     cursor = NULL, started_at = DEFAULT, failures = DEFAULT, retry_at = DEFAULT
 
 -- name: lease
--- As long as the admin function can run.
+-- The lease lasts as long as the admin function can run.
 UPDATE {schema}.reconcile_run SET leased_until = now() + interval '5 minutes'
 WHERE leased_until < now() AND retry_at <= now()
 RETURNING cursor, {schema}.iso_microseconds(started_at) AS started_at

@@ -1,4 +1,4 @@
-"""Forgetting what is old. Audit rows are kept for good."""
+"""Deletes old event ids and failed events. Audit rows are never deleted."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ BATCH = 10_000  # rows in one statement, which must end within the role's time l
 
 
 def prune(db: Database, is_time_up: Callable[[], bool] = lambda: True) -> dict[str, int]:
-    """One batch of each, and more while there is time, so that it keeps up with any rate."""
+    """Delete one batch of each kind, and more while there is time, to keep up with any rate."""
     pruned = dict.fromkeys(SQL, 0)
     for what, query in SQL.items():
         while True:

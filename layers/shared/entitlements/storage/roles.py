@@ -33,9 +33,9 @@ RIGHTS = {
     "api": (*_LINKING, "to_register", "to_check_keys"),
     SQL_READER: ("to_query",),
 }
-# What two of them may do as well, while usage is on.
+# These two functions get more rights while usage is on.
 _WITH_USAGE = {"api": RIGHTS["usage"], "billing": ("to_see_totals",)}
-# Their roles are dropped when they are switched off.
+# The roles of these are dropped when they are switched off.
 _OPTIONAL = ("billing", "usage", "api", SQL_READER)
 
 
@@ -45,10 +45,10 @@ def provision(
     connections: int | None = None,
     shared_by: Iterable[str] = (),
 ) -> None:
-    """Give each purpose's role its password and rights. Others see only the result.
+    """Set each role's password and rights, in one transaction. A *purpose* names who uses a role.
 
-    `connections` is how many the stack may have in all. `shared_by` names the purposes that take
-    a share of them without having a role.
+    `connections` is how many the stack may have in all. `shared_by` names the purposes that take a
+    share of them without having a role.
     """
     limits = shares.divide(connections, {*logins, *shared_by}) if connections else {}
     with db.transaction():
@@ -76,7 +76,7 @@ def provision(
 
 
 def drop_all(db: Database) -> None:
-    """For a stack that is being deleted from a server that stays."""
+    """Drop all our roles, when a stack is deleted from a server that stays."""
     with db.transaction():
         migrations.lock_schema(db)
         for row in db.rows(SQL["managed"]):
@@ -102,7 +102,10 @@ def _set_up(db: Database, name: str, purpose: str, password: str, connections: i
 
 
 def _check_access(db: Database, name: str) -> None:
-    """Postgres only warns about a GRANT that we may not give, so look at the result."""
+    """Check that the role can connect and use the schema.
+
+    A GRANT that we may not give is only a warning.
+    """
     (rights,) = db.rows(SQL["may_enter"], name=name, schema=db.schema)
     if not rights["may_connect"]:
         _run(db, "allow_connect", role=sql.Identifier(name), database=_database(db))
@@ -120,7 +123,10 @@ def _check_access(db: Database, name: str) -> None:
 
 
 def _drop(db: Database, name: str) -> None:
-    """A role that someone has given other rights cannot be dropped. It loses its login instead."""
+    """Drop a role.
+
+    One that someone has given other rights cannot be dropped, so it loses its login.
+    """
     role = sql.Identifier(name)
     _revoke_all(db, role)
     db.rows("SAVEPOINT dropping")

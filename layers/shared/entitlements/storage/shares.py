@@ -24,7 +24,7 @@ _WEIGHTS = {
 
 
 def divide(connections: int, purposes: Iterable[str]) -> dict[str, int]:
-    """Each purpose's share. One connection is kept back for the migrate function."""
+    """Divide the connections among the functions. One is kept back for the migrate function."""
     shares = dict.fromkeys(sorted(purposes), 1)
     spare = connections - 1 - len(shares)
     # The sweep always holds one of admin's, so admin is the first to need a second.
@@ -37,21 +37,21 @@ def divide(connections: int, purposes: Iterable[str]) -> dict[str, int]:
 
 
 def most_kept(share: int) -> int:
-    """How many copies of a function may keep their connection between calls.
+    """Return how many instances of a function may keep their connection between calls.
 
-    Lambda freezes a copy with whatever it holds. If the copies of a burst kept the whole share,
-    each later call that reached another copy would fail. So some places stay free, for copies
-    that connect for one call.
+    Lambda freezes an instance with whatever it holds. If the instances of a burst kept the whole
+    share, each later call that reached another instance would fail. So some slots stay free, for
+    instances that connect for one call.
     """
     return min(max(share - max(2, share // 4), 1), share - 1)
 
 
 class ShareFull(Exception):
-    """The function's other copies hold all of its connections."""
+    """The function's other instances hold all of its connections."""
 
 
 class Share(NamedTuple):
-    """For functions that all use the owner's login, on which we can set no limit in Postgres."""
+    """A share that we enforce ourselves, for functions that all use the owner's login."""
 
     name: str
     connections: int

@@ -15,7 +15,7 @@ OWNERLESS_PAGE_SIZE = 20_000
 
 
 def latest_revision(db: Database) -> int:
-    """Read before a fetch: a record with a higher revision was written after the fetch began."""
+    """Return the latest revision. Read it before a fetch, to notice a write during the fetch."""
     return int(db.read(SQL["latest_revision"])[0]["last_value"])
 
 
@@ -38,7 +38,7 @@ def save_matches(db: Database, record: Record) -> None:
 
 
 def matched_by(db: Database, price_id: str, ids: list[str]) -> set[str]:
-    """Those of these subscriptions on which this price has matched before, and so still does."""
+    """Return those of these subscriptions that have a stored match for this price."""
     return {row["id"] for row in db.read(SQL["matched_by"], price_id=price_id, ids=ids)}
 
 
@@ -73,7 +73,7 @@ def running_except(
     after_id: str,
     limit: int,
 ) -> list[Row]:
-    """Those created in a span of time that are not among `ids`, nor written after `revision`."""
+    """List those running and created in a span of time, except `ids` and later writes."""
     return db.rows(
         SQL["running_except"],
         ids=ids,
@@ -91,7 +91,7 @@ def addons_in_use(db: Database) -> list[str]:
 
 
 def ownerless(db: Database, limit: int) -> list[Subscription]:
-    """The first running ones with a plan or an add-on, of customers that no organization owns."""
+    """List running subscriptions with a plan or an add-on, whose customer is not linked."""
     found: list[Subscription] = []
     after = ""
     while len(found) < limit:

@@ -61,7 +61,10 @@ class _List(Model):
 
 class StripeApi:
     def __init__(self, api_key: Callable[[bool], str], base: str | None, *, patient: bool) -> None:
-        """A patient caller is paced and retried. The webhook is not: Stripe retries the event."""
+        """With `patient`, calls are paced, retried and given more time.
+
+        The webhook is not patient, because Stripe retries the event itself.
+        """
         stripe.enable_telemetry = False
         self._api_key = api_key
         self._base = base or stripe.DEFAULT_API_BASE
@@ -75,13 +78,16 @@ class StripeApi:
         return Fetched(self.with_all_items(as_subscription(answer.data)), answer.at)
 
     def subscription_for_event(self, subscription_id: str) -> tuple[Subscription, int]:
-        """Fetch the subscription, with the time of Stripe's answer. It holds no later change."""
+        """Fetch the subscription, with the time of Stripe's answer.
+
+        No later change can be in it.
+        """
         answer = self.retrieve("subscriptions", subscription_id)
         subscription = self.with_all_items(as_subscription(answer.data))
         return subscription, answer.answered_at or int(time.time())
 
     def changes_of(self, event_id: str) -> Any:
-        """A thin event's `before` and `after`, which Stripe gives only "when available"."""
+        """Fetch a thin event's `before` and `after`, which Stripe gives only "when available"."""
         return self.get(f"/v2/core/events/{quote(event_id, safe='')}").data.get("changes")
 
     def session(self, session_id: str) -> CheckoutSession:
@@ -134,7 +140,7 @@ class StripeApi:
         return subscription.model_copy(update={"items": _shaped(Items, {"data": items})})
 
     def every(self, path: str, **params: Any) -> Iterator[dict[str, Any]]:
-        """Each object of a list, page after page."""
+        """Yield each object of a list, page after page."""
         after = None
         while True:
             answer = self.get(path, limit=PAGE_SIZE, starting_after=after, **params)
@@ -144,7 +150,7 @@ class StripeApi:
                 return
 
     def first(self, path: str, **params: Any) -> list[dict[str, Any]]:
-        """The first page of a list."""
+        """Fetch the first page of a list."""
         data: list[dict[str, Any]] = self.get(path, limit=PAGE_SIZE, **params).data["data"]
         return data
 
@@ -160,7 +166,7 @@ class StripeApi:
         return self.send("get", path, params)
 
     def send(self, method: str, path: str, params: Mapping[str, Any]) -> Response:
-        """One attempt. It is repeated only with a rotated key, or after a reset connection."""
+        """Send one request. It is repeated only with a rotated key, or after a reset connection."""
         key = self._api_key(False)
         try:
             try:
@@ -184,7 +190,7 @@ class StripeApi:
         client = stripe.StripeClient(
             key, base_addresses={"api": self._base}, http_client=self._http, max_network_retries=0
         )
-        # Raw, because building the SDK's objects only to turn them back costs more than the call.
+        # Use a raw request. Building the SDK's objects, only to convert them back, costs more.
         try:
             response = client.raw_request(method, path, **params)
         except stripe.APIConnectionError as error:
@@ -202,7 +208,10 @@ def as_subscription(document: Any) -> Subscription:
 
 
 def _was_reset(error: stripe.APIConnectionError) -> bool:
-    """A NAT gateway resets a connection that was idle for long. A new one works at once."""
+    """Whether the connection was reset, as a NAT gateway does to an idle one.
+
+    A new one will work.
+    """
     cause = error.__cause__
     return isinstance(cause, requests.ConnectionError) and not isinstance(cause, requests.Timeout)
 
@@ -274,6 +283,6 @@ def _is_busy(error: stripe.StripeError) -> bool:
 
 
 def _details(error: stripe.StripeError) -> str:
-    """The status, Stripe's code, the parameter, and the id to look for in Stripe's request logs."""
+    """List the status, Stripe's code, the parameter, and the id in Stripe's request logs."""
     details = (error.http_status, error.code, getattr(error, "param", None), error.request_id)
     return ", ".join(str(d) for d in details if d and re.fullmatch(r"[\w\[\]]{1,80}", str(d)))

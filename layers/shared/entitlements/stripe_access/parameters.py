@@ -23,7 +23,7 @@ class WrongParameter(InvalidRequest):
 
 
 def check_checkout_options(options: Mapping[str, Any], place: str) -> None:
-    """Raises InvalidRequest. `place` is what its message calls the options."""
+    """Raise InvalidRequest for a wrong option. `place` is what the message calls the options."""
     if options:
         from stripe.params.checkout import SessionCreateParams  # it is large, and seldom needed
 
@@ -34,7 +34,10 @@ def check_checkout_options(options: Mapping[str, Any], place: str) -> None:
 
 
 def checked(shape: Any, value: Any, path: str = "", *, is_form: bool = False) -> Any:
-    """Returns the value. From a form, where all is text, it gets the types that `shape` has."""
+    """Validate a value against `shape`, and return it.
+
+    With `is_form`, all values come as text, and are converted to their types.
+    """
     origin, arguments = typing.get_origin(shape), typing.get_args(shape)
     if origin in (typing.Union, types.UnionType):
         return _one_of(arguments, value, path, is_form)
@@ -76,7 +79,7 @@ def _object(shape: Any, value: dict[str, Any], lead: str, is_form: bool) -> dict
 
 
 def _one_of(shapes: tuple[Any, ...], value: Any, path: str, is_form: bool) -> Any:
-    # The SDK adds `str` to each list of words, for those to come. This version has only these.
+    # The SDK allows `str` beside each list of values, for future ones. We accept only those listed.
     has_words = any(typing.get_origin(s) is Literal and any(typing.get_args(s)) for s in shapes)
     errors = []
     for shape in shapes:
@@ -105,7 +108,7 @@ def _wrong(path: str, expected: str) -> WrongParameter:
 
 @cache
 def _fields_of(shape: Any) -> dict[str, Any]:
-    """Without the SDK's own options, such as `api_key`, which are no parameters of Stripe's."""
+    """Return the types of the parameters, without the SDK's own options, such as `api_key`."""
     # The SDK writes its types as text. Those of its own options name these two without an import.
     fields = typing.get_type_hints(shape, localns={"StripeContext": object, "Mapping": Mapping})
     return {n: each for n, each in fields.items() if n not in RequestOptions.__annotations__}

@@ -13,7 +13,10 @@ _LONGEST_HEADER = 4096
 
 
 def verify(raw: bytes, header: str | None, secrets: Callable[[bool], list[str]]) -> str:
-    """The body as text, if any of our secrets signed it. `secrets(True)` looks for new ones."""
+    """Return the body as text if one of our secrets signed it, or raise.
+
+    `secrets(True)` fetches the secrets again, in case one was added.
+    """
     known = secrets(False)
     if not header:
         raise InvalidSignature("The Stripe-Signature header is missing.")
@@ -30,7 +33,8 @@ def verify(raw: bytes, header: str | None, secrets: Callable[[bool], list[str]])
     now = int(time.time())
     if signed_at < now - TOLERANCE_SECONDS:
         raise InvalidSignature(f"The signature has expired: it is over {TOLERANCE_SECONDS} s old.")
-    # The samples in events/ are dated ahead so that they keep. No deployed stack has their secret.
+    # The samples in events/ are dated in the future, so that they never expire. No deployed stack
+    # accepts their secret.
     if signed_at > now + TOLERANCE_SECONDS and secret != SAMPLE_SIGNING_SECRET:
         raise InvalidSignature("The signature is dated in the future.")
     return body
@@ -39,7 +43,7 @@ def verify(raw: bytes, header: str | None, secrets: Callable[[bool], list[str]])
 def _signed_at(header: str) -> int:
     if header.isascii() and len(header) <= _LONGEST_HEADER:
         stamps = [part[2:] for part in header.split(",") if part.startswith("t=")]
-        # Exactly one, or the time that we check might not be the time that was signed.
+        # There must be exactly one, or the time that we check might not be the one that was signed.
         if len(stamps) == 1 and stamps[0].isdigit():
             return int(stamps[0])
     raise InvalidSignature("The Stripe-Signature header is not of the form t=...,v1=...")

@@ -32,11 +32,17 @@ class _StrictAnswer(Answer):
 
 
 class FakeClient(EntitlementsClient):
-    """It has the real catalog and the real rules. Unlike the real client, it caches nothing, and
-    `allows` raises UnknownFeature for a feature that the catalog does not have."""
+    """A client for tests, with your real catalog and the service's real rules.
+
+    Unlike the real client, it caches nothing, and `allows` raises UnknownFeature for a feature that
+    the catalog does not have.
+    """
 
     def __init__(self, catalog: str | os.PathLike[str] | None = None) -> None:
-        """catalog: its path. By default CATALOG_PATH, ./catalog.toml, or else the shipped one."""
+        """`catalog` is a path.
+
+        The default is CATALOG_PATH, ./catalog.toml or the shipped catalog.
+        """
         path = own_catalog_path(os.environ) if catalog is None else Path(catalog)
         self.now = datetime.now(UTC)  # the clock stands still until you move it
         self.outage = False  # while true, each call raises ServiceUnavailable
@@ -55,7 +61,7 @@ class FakeClient(EntitlementsClient):
         currency: str | None = None,
         cancel_at_period_end: bool = False,
     ) -> None:
-        """As if it had subscribed just now, or changed its plan. This also registers it."""
+        """Subscribe the organization to a plan, or change its plan. This also registers it."""
         self._service.subscribe(
             organization_id,
             plan,
@@ -74,11 +80,14 @@ class FakeClient(EntitlementsClient):
         interval: Interval = "month",
         currency: str = "usd",
     ) -> None:
-        """From now on, this entry of the catalog has only the prices that were set."""
+        """Set a price. From now on, this entry of the catalog has only the prices that were set."""
         self._service.billing.prices.set(name, unit_amount, interval, currency)
 
     def set_payment_method(self, organization_id: str, method: PaymentMethod | None) -> None:
-        """With "declined_card", a renewal fails, and a `change` with a cost waits for `pay`."""
+        """Set the payment method.
+
+        With "declined_card", a renewal fails, and a `change` with a cost waits for `pay`.
+        """
         self._service.set_payment_method(organization_id, method)
 
     def grant(self, organization_id: str, plan: str, expires_at: datetime | None = None) -> None:
@@ -87,7 +96,7 @@ class FakeClient(EntitlementsClient):
     def credit(
         self, organization_id: str, name: str, amount: int, expires_at: datetime | None = None
     ) -> None:
-        """Give it credits of a quota, as an operator would."""
+        """Give the organization credits of a quota, as an operator would."""
         self._service.credit(organization_id, name, amount, expires_at)
 
     def hold(self, organization_id: str) -> None:
@@ -97,7 +106,7 @@ class FakeClient(EntitlementsClient):
         self._service.set_hold(organization_id, False)
 
     def pay(self, organization_id: str) -> None:
-        """As if it had paid for its last `buy`, or else its open invoice or its last `checkout`."""
+        """Pay for the last `buy`, or else for the open invoice or the last `checkout`."""
         self._service.pay(organization_id)
 
     def advance(self, time: timedelta) -> None:

@@ -66,7 +66,7 @@ class FakeBilling:
         return page(found, "checkout")
 
     def pay(self, found: Organization, now: int) -> None:
-        """The portal's front page carries out no order, so finishing it changes nothing."""
+        """Finish the last page. The portal's front page has no order, so that changes nothing."""
         order, found.order = found.order, None
         if order is None:
             raise InvalidRequest(f"Organization {found.id!r} has no checkout to pay.")

@@ -103,7 +103,7 @@ class FakeChanges:
         raise refused("stale_quote")
 
     def pay_invoice(self, found: Organization, now: int) -> bool:
-        """False if it has no open invoice."""
+        """Pay the open invoice. Returns False if there is none."""
         if quote := self._pending(found, now):
             self._apply(found, quote, now)
         elif found.paid.payment_failed:
@@ -126,7 +126,7 @@ class FakeChanges:
         found.cancel_at = found.waiting = None
 
     def renew(self, found: Organization, now: int) -> None:
-        """At each period's end until now, land the change that waits, and charge for the next."""
+        """At each period's end until now, apply any waiting change and charge the renewal."""
         while found.anchor and (end := found.period_end(max(found.billed_at, found.anchor.at))):
             if end > now:
                 break
@@ -168,7 +168,7 @@ class FakeChanges:
         quote.has_applied = True
 
     def _pending(self, found: Organization, now: int) -> _Quote | None:
-        """Stripe discards a change that is not paid for within 23 hours."""
+        """Return the change that waits for its payment. Stripe discards one after 23 hours."""
         quote = self._unpaid.get(found.id)
         if not (quote and found.purchase) or now > quote.expires_at + 23 * 3600:
             return None

@@ -18,7 +18,7 @@ SUBSCRIPTION_ID = "sub_fake"
 PaymentMethod = Literal["card", "declined_card", "bank_debit"]
 
 
-# A claim: the expiry that each attempt asked for. Calls that cannot be undone are under None.
+# One claim, with the expiry that each attempt asked for. Calls without an attempt are under None.
 Held = dict[str | None, float]
 
 
@@ -88,7 +88,7 @@ class Organization:
         return grants + as_owned(self.owned_plans) + ([Adjustment("hold")] if self.on_hold else [])
 
     def open_credits(self, name: str, now: float) -> list[Credit]:
-        """In the order in which they are spent."""
+        """Return the credits that have not expired, in the order in which they are spent."""
         found = [each for each in self.credits if each.name == name and each.expires_at > now]
         return sorted(found, key=lambda each: each.expires_at)
 
@@ -130,7 +130,10 @@ class Organization:
         self.cancel_at, self.after_trial, self.waiting = None, "active", None
 
     def take_items(self, wanted: Wanted, now: int) -> None:
-        """Add-ons that it had without a plan are a subscription of their own, and so they stay."""
+        """Give the subscription these items.
+
+        Add-ons that were bought without a plan are another subscription, so they stay.
+        """
         new = as_purchase(SUBSCRIPTION_ID, wanted.items)
         if self.purchase and self.has_a_plan:
             self.purchase = replace(self.purchase, plans=new.plans, addons=new.addons)
@@ -147,7 +150,7 @@ class Organization:
         self.status, self.updated_at = "past_due", at
 
     def recover(self, now: float) -> None:
-        """Its open invoice has been paid."""
+        """Make the subscription active again, after its open invoice has been paid."""
         assert self.purchase
         self.purchase = replace(self.purchase, is_active=True, past_due_since=None)
         self.status, self.updated_at = "active", now

@@ -8,7 +8,7 @@ from entitlements.core.requests import check_name
 
 
 class FakePrices:
-    """Until a price is set for it, what is for sale has made-up ones, in any currency."""
+    """Prices for the fake. An entry has made-up ones, in any currency, until one is set for it."""
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
@@ -24,7 +24,10 @@ class FakePrices:
         self._set.setdefault(price.entry, {})[price.id] = price
 
     def in_currencies(self, *currencies: str | None) -> PricesOf:
-        """Made-up prices are in the first of these that is given, or else in US dollars."""
+        """Return a lookup of prices.
+
+        Made-up ones are in the first currency given, or in US dollars.
+        """
         currency = next(filter(None, currencies), "usd")
 
         def prices_of(entry: Entry) -> list[Price]:

@@ -48,11 +48,11 @@ def perform(ledger: Ledger, catalog: Catalog, document: Any, now: float) -> dict
 def history(
     ledger: Ledger, catalog: Catalog, organization_id: str, name: str | None, now: float
 ) -> list[dict[str, Any]]:
-    """The periods of one quota or of all, newest first."""
+    """List the periods of one quota or of all, newest first."""
     if name is not None:
         check_name("name", name, list(catalog.quotas))
     facts, found = ledger.facts(organization_id, now), ledger.past(organization_id)
-    # These counters were read in one statement with their periods.
+    # Use the counters that were read in one statement with their periods, so that the two agree.
     counters = {each: past.counter for each, past in found.items()}
     standing = Standing(replace(facts, counters=counters), catalog, now)
     periods = [
@@ -80,7 +80,8 @@ def _claim(ledger: Ledger, request: messages.Claim, limit: int, now: float) -> d
     if request.expires_at and request.expires_at.timestamp() <= now:
         raise InvalidRequest("expires_at: is in the past")
     allowed, used = ledger.claim(request, min(limit, MOST_CLAIMS), now)
-    if not allowed and MOST_CLAIMS <= used < limit:  # the plan has room, so this is no refusal
+    # The plan has room, so a refusal would be misleading.
+    if not allowed and MOST_CLAIMS <= used < limit:
         raise InvalidRequest(f"name: one limit can hold at most {MOST_CLAIMS:,} claims")
     return usage(used, limit) | {"allowed": allowed}
 

@@ -73,17 +73,21 @@ class UsageCalls(Caller):
         return self._decide("refund", organization_id, name, key=key)
 
     def status(self, organization_id: str) -> dict[str, Usage]:
-        """What is used of each limit."""
+        """Return what is used of each limit."""
         request = {"action": "status", "organization_id": organization_id}
         return self._call("usage", request, UsageAnswer).usage
 
     def history(self, organization_id: str, name: str | None = None) -> list[UsedPeriod]:
-        """What was used in each period of one quota or of all, newest first, for 25 months."""
+        """List what was used in each period of one quota or of all, newest first, for 25 months."""
         request = {"action": "history", "organization_id": organization_id, "name": name}
         return self._call("usage", request, HistoryAnswer).periods
 
     def _once(self, action: str, organization_id: str, name: str, **more: Any) -> Decision:
-        """An attempt that timed out can still arrive after its retry, and must then do nothing."""
+        """Send a request with an id.
+
+        An attempt that timed out can still arrive after its retry, and the id makes it do nothing
+        then.
+        """
         return self._decide(action, organization_id, name, request_id=str(uuid.uuid4()), **more)
 
     def _decide(self, action: str, organization_id: str, name: str, **more: Any) -> Decision:

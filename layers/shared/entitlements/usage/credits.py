@@ -40,7 +40,7 @@ def give(runtime: Runtime, request: Credit) -> dict[str, Any]:
 
 
 def revoke(runtime: Runtime, request: RevokeCredit) -> dict[str, Any]:
-    """What is left of it ends for good. Revoking it again changes nothing."""
+    """Revoke what is left of a credit, permanently. Revoking it again changes nothing."""
     db, organization_id = runtime.db, request.organization_id
     with db.transaction():
         account = organizations.open_account(db, organization_id)

@@ -17,7 +17,7 @@ class PeriodUse(NamedTuple):
 
 
 class Past(NamedTuple):
-    """A quota's counter, and the periods that it has left behind, newest first."""
+    """A quota's counter, and its earlier periods, newest first."""
 
     counter: Counter = Counter()
     from_credits: int = 0  # in the counter's own period
@@ -25,7 +25,7 @@ class Past(NamedTuple):
 
 
 def periods_of(name: str, past: Past, current: Spending, now: float) -> list[dict[str, Any]]:
-    """The running period, and each earlier one that had any use.
+    """List the running period, and each earlier one that had any use.
 
     A counter starts again only at its next use, so its own period may be over.
     """
@@ -42,7 +42,7 @@ def periods_of(name: str, past: Past, current: Spending, now: float) -> list[dic
 
 
 def last_period(past: Past, now: float) -> PeriodUse:
-    """The counter's own period, if another starts now. In SQL, keep_period does the same."""
+    """Return the counter's period as it ends now. The SQL function keep_period does the same."""
     counter = past.counter
     used, ends_at = counter.billing_used, counter.billing_ends_at
     if was_on_calendar(counter):

@@ -15,7 +15,7 @@ class Claimed(NamedTuple):
 
 
 class Consumed(NamedTuple):
-    """The first answer to a key."""
+    """The result of `consume`. A repeated key gets the result of its first call."""
 
     amount: int
     allowed: bool
@@ -29,12 +29,12 @@ class Consumed(NamedTuple):
 
 class Ledger(Protocol):
     def facts(self, organization_id: str, now: float, name: str | None = None) -> Facts:
-        """With a `name`, they may hold only that quota's counter, and no claims or credits."""
+        """Read the organization's facts. With a `name`, only that quota's counter is needed."""
 
     def claim(self, request: messages.Claim, limit: int, now: float) -> Claimed: ...
 
     def release(self, request: messages.Release, now: float) -> int:
-        """Returns the size of the set, as does `set_claims`."""
+        """Free a claim, and return how many are left. `set_claims` returns their number too."""
 
     def set_claims(self, request: messages.SetClaims, now: float) -> int: ...
 
@@ -50,4 +50,4 @@ class Ledger(Protocol):
     def refund(self, request: messages.Refund) -> None: ...
 
     def past(self, organization_id: str) -> Mapping[str, Past]:
-        """By the name of each quota that has been used."""
+        """Return the history of each quota that has been used, by its name."""

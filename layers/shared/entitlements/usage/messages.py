@@ -82,14 +82,14 @@ class Usage(Model):
 
 
 class Decision(Usage):
-    """A refusal is an answer with `allowed` false."""
+    """The answer to a claim or a use. A refusal is no error, and has `allowed` false."""
 
     allowed: bool
     key: str | None = Field(None, description="The request's key.")
     repeated: bool = Field(False, description="Whether `consume` gave this key's earlier answer.")
 
     def __bool__(self) -> bool:
-        """So that `if client.consume(...)` does what it says."""
+        """Return `allowed`, so that `if client.consume(...)` does what it says."""
         return self.allowed
 
 

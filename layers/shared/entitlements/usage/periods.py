@@ -21,7 +21,7 @@ class Period(NamedTuple):
 
 
 def period_at(now: float, length: str, anchor: int) -> Period:
-    """`length` is "day" or "month". Periods run from the anchor both forwards and backwards."""
+    """Return the "day" or "month" that holds `now`. Periods run both ways from the anchor."""
     if length == "day":
         start = anchor + int((now - anchor) // _DAY) * _DAY
         return Period(start, start + _DAY)
@@ -34,7 +34,7 @@ def period_at(now: float, length: str, anchor: int) -> Period:
 
 
 def _in_month(anchor: datetime, months_since_year_0: int) -> int:
-    """The anchor's day and time in that month. The 31st falls on a short month's last day."""
+    """Return the anchor's day and time in that month. The 31st becomes a short month's last day."""
     year, month = months_since_year_0 // 12, months_since_year_0 % 12 + 1
     day = min(anchor.day, monthrange(year, month)[1])
     return int(anchor.replace(year=year, month=month, day=day).timestamp())

@@ -7,6 +7,11 @@ that changes, as with a new interval, a trial or a cancellation:
 - The next one is usually short, so that it ends on the new schedule. The time that is saved in
   this way adds up, and may come to one period in all. Beyond that, a subscription's next period
   is long instead, and a calendar period ends late.
+
+For example, a customer subscribes on 10 January and changes to yearly on the 20th. The running
+period still ends on 10 February. The next is short and ends on 20 February, which saves 21 days.
+After another change of interval on 1 March, a second short period would save more than a month in
+all. So the period from 20 March runs until 1 May instead.
 """
 
 from typing import NamedTuple
@@ -18,10 +23,10 @@ _LONGEST = {"day": 86_400, "month": 31 * 86_400}
 
 
 class Counter(NamedTuple):
-    """What is stored. A run is the stretch from one restart of a count to the next.
+    """A quota's stored count. A *run* is the time from one restart of the count to the next.
 
-    The `billing_` fields are the count that applies, with or without a subscription. The previous
-    release went by the `calendar_` fields when there was none, so every unit is added to both.
+    The `billing_` fields are the count that applies, with or without a subscription. Version 0.1.0
+    used the `calendar_` fields when there was none, so every unit is added to both.
     """
 
     calendar_used: int = 0
@@ -37,12 +42,12 @@ class Counter(NamedTuple):
 
 
 class Spending(NamedTuple):
-    """Where a unit that is used now goes."""
+    """The run in which a unit that is used now is counted, and when that run ends."""
 
     resets_at: int
     calendar_run: int
     billing_run: int
-    is_billed: bool = False  # false only for a calendar period that the previous release began
+    is_billed: bool = False  # false only in a calendar period that version 0.1.0 began
     is_paid: bool = False
     seconds_ahead: int = 0
     has_subscribed: bool = False
@@ -69,7 +74,7 @@ def spending(counter: Counter, length: str, anchor: Anchor | None, now: float) -
     schedule = anchor.at if anchor else CALENDAR
     period, old_end = period_at(now, length, schedule), _end_of(counter, length, schedule)
     if was_on_calendar(counter) or (anchor is None and counter.has_subscribed is None):
-        # The previous release has promised a refill by the calendar.
+        # Version 0.1.0 has promised a refill by the calendar.
         old_end = min(old_end, period_at(counter.calendar_used_at, length, CALENDAR).end)
     ahead = counter.seconds_ahead or 0
     if ahead > 2 * _LONGEST[length]:  # it was saved before the catalog made the quota daily
@@ -104,12 +109,12 @@ def spending(counter: Counter, length: str, anchor: Anchor | None, now: float) -
 
 
 def was_on_calendar(counter: Counter) -> bool:
-    """Whether the previous release made the last use, and went by its calendar count."""
+    """Whether version 0.1.0 counted the last use, and went by its calendar count."""
     return counter.calendar_used_at > counter.billing_used_at
 
 
 def _end_of(counter: Counter, length: str, schedule: int) -> int:
-    """The stored end, unless it belongs to a month and the catalog has made the quota daily."""
+    """Return the run's stored end, unless the catalog has since made a monthly quota daily."""
     if counter.billing_ends_at - counter.billing_used_at > 2 * _LONGEST[length]:
         return period_at(counter.billing_used_at, length, schedule).end
     return int(counter.billing_ends_at)

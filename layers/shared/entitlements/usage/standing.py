@@ -31,7 +31,7 @@ class Standing:
         return not self._answer["on_hold"]
 
     def limit(self, name: str) -> int:
-        """A limit that the plan leaves out is 0."""
+        """Return a limit. One that the plan leaves out, or that is negative, is 0."""
         limit: int = self._answer["limits"].get(name, 0)
         return max(limit, 0)
 
@@ -78,7 +78,7 @@ def usage(used: int, limit: int, resets_at: float | None = None) -> dict[str, An
 def quota_usage(
     used: int, limit: int, resets_at: float, credits: int, may_use_credits: bool
 ) -> dict[str, Any]:
-    """`used` and `limit` are about the period's allowance alone."""
+    """Describe a quota's usage. `used` and `limit` are about the allowance, without credits."""
     found, credits = usage(used, limit, resets_at), min(credits, UNLIMITED)
     remaining = min(found["remaining"] + credits * may_use_credits, UNLIMITED)
     return found | {"remaining": remaining, "credits": credits}

@@ -14,7 +14,7 @@ SELECT count({schema}.open_claim_set(organization_id, name, now())) FROM (
 ) AS due
 
 -- name: prune_keys
--- They outlast a month, so a key can be refunded throughout a usual period.
+-- Keys are kept for over a month, so that one can be refunded throughout a usual period.
 WITH old AS (
     DELETE FROM {schema}.quota_keys WHERE ctid = ANY (ARRAY(
         SELECT ctid FROM {schema}.quota_keys WHERE created_at < now() - interval '35 days'
@@ -32,7 +32,7 @@ WITH gone AS (
 ) SELECT count(*) FROM gone
 
 -- name: prune_requests
--- No attempt of a call is under way for this long.
+-- An hour is far longer than any attempt of a call can be under way.
 WITH old AS (
     DELETE FROM {schema}.claim_requests WHERE ctid = ANY (ARRAY(
         SELECT ctid FROM {schema}.claim_requests WHERE created_at < now() - interval '1 hour'

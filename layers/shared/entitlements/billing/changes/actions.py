@@ -42,7 +42,8 @@ def _perform(runtime: BillingRuntime, request: messages.ChangeRequest) -> Json:
         try:
             if customer_id:
                 apply_stripes_state(runtime, customer_id)
-        except StripeError as error:  # it has been done all the same, and the webhook brings it
+        # The change has been made, and its webhook will update the row.
+        except StripeError as error:
             runtime.report(error, organization_id=organization_id)
         return reader_for(runtime).get_entitlement(organization_id)
 

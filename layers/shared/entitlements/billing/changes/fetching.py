@@ -1,4 +1,4 @@
-"""Fetches what the rules of a change need to know, and takes its steps."""
+"""Fetches what the rules of a change need to know, and sends the requests that `steps` builds."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -60,7 +60,7 @@ def lines_of(runtime: BillingRuntime, invoice: Json) -> list[Json]:
 
 
 def discount_ends(runtime: BillingRuntime, running: Running) -> dict[str, int | None]:
-    """When each discount of the subscription and its items ends, by its id."""
+    """Fetch when each discount of the subscription and its items ends, by the discount's id."""
     stripe, owners = runtime.stripe, list[Json]()
     if running.document.get("discounts"):
         owners.append(stripe.get(f"/v1/subscriptions/{running.id}", expand=["discounts"]).data)
@@ -73,7 +73,7 @@ def discount_ends(runtime: BillingRuntime, running: Running) -> dict[str, int | 
 def check_prices(runtime: BillingRuntime, running: Running, phase: Json) -> None:
     """Refuse a waiting change whose prices Stripe would not take, or the catalog would not know.
 
-    Stripe would say so only after an earlier waiting change has been discarded.
+    Stripe itself would refuse the prices only after we had discarded an earlier waiting change.
     """
     present = {each.price_id for each in running.items}
     for id in sorted(present | {each["price"] for each in phase["items"]}):
@@ -89,7 +89,7 @@ def check_prices(runtime: BillingRuntime, running: Running, phase: Json) -> None
 
 
 def facts_of(runtime: BillingRuntime, organization_id: str) -> Facts:
-    """What it is given and has used. While usage is off, nothing counts as used."""
+    """Return the organization's entitlements and usage. With usage off, nothing counts as used."""
     if runtime.settings.serves_usage:
         return PostgresLedger(runtime.db).facts(organization_id, runtime.clock())
     if (row := answers.one(runtime.db, organization_id)) is None:
@@ -100,7 +100,10 @@ def facts_of(runtime: BillingRuntime, organization_id: str) -> Facts:
 def take_steps(
     runtime: BillingRuntime, running: Running | None, next_step: Callable[[Running], Step | None]
 ) -> Running | None:
-    """Returns the state that needs no further step, or None if the subscription has ended."""
+    """Send each step and fetch the subscription again, until `next_step` returns None.
+
+    Returns that last state, or None if the subscription has ended.
+    """
     refused_step = None
     for _ in range(MOST_STEPS):
         if running is None or (step := next_step(running)) is None:
@@ -124,7 +127,10 @@ def take_steps(
 
 
 def _payment_method(runtime: BillingRuntime, running: Running) -> str | None:
-    """The type of the method that Stripe would charge. It looks in this order."""
+    """Return the type of the payment method that Stripe would charge.
+
+    Stripe tries the subscription's defaults first, and then the customer's.
+    """
     own = running.document
     id: str | None = own.get("default_payment_method") or own.get("default_source")
     if id is None:

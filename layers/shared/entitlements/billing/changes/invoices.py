@@ -24,7 +24,11 @@ class Cost(NamedTuple):
 
 
 def cost_of(preview: Json, lines: Iterable[Json], left_out: Collection[str]) -> Cost:
-    """A preview has the customer's pending invoice items. `left_out` are those not charged now."""
+    """Work out a change's cost from Stripe's preview of its invoice.
+
+    The preview includes the customer's pending invoice items. `left_out` has the ids of those that
+    the real invoice will not take.
+    """
     total, own = preview["total"], []
     for line in lines:
         parent = line.get("parent") or {}
@@ -51,9 +55,10 @@ def most_due(cost: Cost, update: Json, running: Running) -> int:
 
 
 def debts_of(running: Running, invoices: Sequence[Json]) -> list[Json]:
-    """The invoices that are not paid, except that of a pending update.
+    """Return the unpaid invoices, except that of a pending update.
 
-    A renewal is a draft for an hour. An old draft, or an old debt that was written off, is none.
+    A renewal's invoice is a draft for an hour, so a draft counts, as does an uncollectible invoice.
+    Both count only if they are the latest invoice, or belong to this period.
     """
     pending = running.latest_invoice if running.has_pending_update else None
 

@@ -46,7 +46,7 @@ class Resume(ClosedModel):
 
 
 class CheckPermissions(ClosedModel):
-    """For `doctor`, which does not hold the billing key."""
+    """Asks which permissions for changes the billing key lacks. `doctor` does not hold that key."""
 
     action: Literal["check_permissions"]
 
@@ -69,7 +69,7 @@ class ScheduledChange(Model):
 
 
 class Summary(Model):
-    """For a billing page. Without a subscription, only `reason` and `balance` are set."""
+    """What a billing page shows. Without a subscription, only `reason` and `balance` are set."""
 
     status: str | None = Field(None, description="Stripe's own, such as unpaid.")
     interval: str | None = None
@@ -113,7 +113,7 @@ class Changed(Model):
 
 
 def described(running: Running) -> dict[str, Any]:
-    """The part of a summary that follows from the subscription alone."""
+    """Return the fields of a summary that follow from the subscription alone."""
     return {
         "status": running.status,
         "interval": (running.plan_item or running.items[0]).interval,

@@ -1,8 +1,8 @@
-"""Turns an order into a quote, and carries that out. It is charged for at most once.
+"""Turns an order into a quote, and carries out the quote.
 
-Three things see to that. The subscription must still be as it was quoted, which it no longer is
-once the change has gone through. Calls that overlap send the quote's id as their idempotency key.
-And while one quote is being sent, no other can take its place.
+Three things ensure that a quote is charged at most once. The subscription must still be as it was
+quoted, which it no longer is once the change has gone through. Calls that overlap send the quote's
+id as their idempotency key. And while one quote is being sent, no other can replace it.
 """
 
 import secrets
@@ -26,7 +26,7 @@ from entitlements.reads import reader_for
 
 
 def preview(runtime: BillingRuntime, order: Preview, customer_id: str | None) -> Json:
-    """It changes nothing in Stripe."""
+    """Check an order, and store and return its quote. This changes nothing in Stripe."""
     organization_id, catalog = order.organization_id, runtime.catalog
     named_in(order, catalog)
     if customer_id and not may_ask_stripe(runtime, organization_id, PAUSES_FOR_A_REFILL):
@@ -78,7 +78,11 @@ def preview(runtime: BillingRuntime, order: Preview, customer_id: str | None) ->
 
 
 def change(runtime: BillingRuntime, request: Change, customer_id: str | None) -> Json:
-    """Returns the outcome, which always comes from Stripe's state and never from a replay."""
+    """Carry out a quote, and return the outcome.
+
+    The outcome is always read from the subscription. The reply to a repeated request would be
+    Stripe's replay of the first, and could be out of date.
+    """
     organization_id = request.organization_id
     quote = store.find_quote(runtime, organization_id, request.quote)
     if quote is None:
@@ -115,7 +119,8 @@ def _update_with_its_cost(
     if is_a_removal or cost.total < 0:  # a credit starts when the change is made
         update = steps.without(update, "proration_date")
     if is_a_removal and invoices.most_due(cost, update, running):
-        # Its invoice would collect pending items or a debt, so the credit waits for the next one.
+        # An invoice now would also collect pending items or a debt. So make none, and let the next
+        # renewal have the credit.
         return update | {"proration_behavior": "create_prorations"}, invoices.Cost()
     return update, cost
 
@@ -145,7 +150,8 @@ def _carry_out(runtime: BillingRuntime, organization_id: str, quote: StoredQuote
         else:
             _update(runtime, running, quote)
     except (ChangeRefused, StripeError) as error:
-        # An update that was not answered may still be charged. A late schedule harms nobody.
+        # If Stripe did not answer an update, it may still charge for it, so the quote stays locked.
+        # A schedule charges nothing, so it needs no such lock.
         if quote.waits or not isinstance(error, StripeUnavailable):
             store.end_sending(runtime, organization_id, quote.id)
         raise
@@ -153,13 +159,19 @@ def _carry_out(runtime: BillingRuntime, organization_id: str, quote: StoredQuote
 
 
 def _has_been_scheduled(runtime: BillingRuntime, quote: StoredQuote) -> bool:
-    """Released schedules are listed too, so that a repeat does not undo a `resume`."""
+    """Whether the quote has ever made a schedule.
+
+    Released ones count too, so that repeating a `change` does not undo a `resume`.
+    """
     schedules = runtime.stripe.first(steps.SCHEDULES, customer=quote.customer_id)
     return any(quote_of(each) == quote.id for each in schedules)
 
 
 def _checked(runtime: BillingRuntime, organization_id: str, quote: StoredQuote) -> Running:
-    """Return the subscription if the quote still holds. Nothing has been discarded until then."""
+    """Return the subscription, or raise if the quote no longer holds.
+
+    This runs before any earlier change is discarded.
+    """
     if runtime.clock() >= quote.expires_at or _catalog_terms(runtime, quote.sold) != quote.sold:
         raise refused("stale_quote")
     subscriber = fetching.fetch_customer(runtime, organization_id).subscriber
@@ -189,7 +201,7 @@ def _schedule(
     ends = fetching.discount_ends(runtime, running)
 
     def next_step(each: Running) -> steps.Step | None:
-        # Another call may have finished this quote. What the customer did after that must stay.
+        # Another call may have finished this quote, and the customer may have undone it since.
         is_current = store.may_send(runtime, organization_id, quote.id)
         if not is_current or _has_been_scheduled(runtime, quote):
             return None
@@ -231,7 +243,7 @@ def _outcome(runtime: BillingRuntime, organization_id: str, quote: StoredQuote) 
 
 
 def _invoice_of(runtime: BillingRuntime, quote: StoredQuote) -> Json | None:
-    """The first invoice since the quote that is for its items."""
+    """Find the first invoice since the quote that charges for the quote's items."""
     listed = runtime.stripe.first("/v1/invoices", subscription=quote.subscription_id)
     since = list(takewhile(lambda each: each["id"] != quote.latest_invoice, listed))
     for each in reversed(since):
@@ -253,12 +265,16 @@ def _as_quoted(running: Running, quote: StoredQuote) -> Running:
 
 
 def _fingerprint(running: Running, *, waits: bool) -> str:
-    """Version 0.2.0 would apply a waiting change at once, so it must not match such a quote."""
+    """Return the subscription's fingerprint for a quote.
+
+    That of a waiting change has a prefix, so that version 0.2.0 finds it stale and does not apply
+    it at once.
+    """
     return f"waits {running.fingerprint}" if waits else running.fingerprint
 
 
 def _catalog_terms(runtime: BillingRuntime, entries: Container[str]) -> dict[str, str]:
-    """What today's catalog says about these plans and add-ons, except their wording."""
+    """Return what the catalog says about these entries, except titles and descriptions."""
     return {
         str(entry): repr(plan._replace(title=None, description=None))
         for entry, plan in runtime.catalog.entries()

@@ -37,7 +37,7 @@ class Subscriber(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What an order would do."""
+    """What an order would do to the subscription and the answer."""
 
     wanted: Wanted
     waits: bool  # for the period's end
@@ -53,7 +53,10 @@ def effect_of(
     catalog: Catalog,
     now: float,
 ) -> Effect:
-    """Apply our own rules, which hold in the portal too. Raises ChangeRefused."""
+    """Work out an order's effect under our own rules, which also hold for the portal.
+
+    Raises ChangeRefused.
+    """
     plan, _ = named_in(order, catalog)
     if plan and running.plan_item and plan != running.plan_item.entry:
         owned = plans_of("owned", facts.adjustments, catalog)
@@ -85,7 +88,10 @@ def effect_of(
 
 
 def is_a_downgrade(running: Running, wanted: Wanted, catalog: Catalog) -> bool:
-    """Only a downgrade can wait, because Stripe lands it whether or not the renewal is paid."""
+    """Whether the order lowers the plan, a quantity or the interval, and gives no more of anything.
+
+    Only such a change may wait, because Stripe applies it whether or not the renewal is paid.
+    """
 
     def answer_with(items: Sequence[Item]) -> dict[str, Any]:
         paid = Paid([as_purchase(running.id, items)], running.id, is_active=True)
@@ -107,7 +113,7 @@ def is_a_downgrade(running: Running, wanted: Wanted, catalog: Catalog) -> bool:
 
 
 def check_use(limits: Mapping[str, int], facts: Facts, catalog: Catalog, now: float) -> None:
-    """Raises if more is claimed or spent than one of these limits. Claims come first."""
+    """Raise if more is claimed or spent than one of these limits. Claims are checked first."""
     standing = Standing(facts, catalog, now)
     for name in sorted(limits, key=catalog.quotas.__contains__):
         used, limit = standing.usage(name)["used"], max(limits[name], 0)
@@ -149,7 +155,8 @@ def obstacle_in_api(subscriber: Subscriber, *, may_charge: bool) -> Reason | Non
         ((running.document.get("managed_payments") or {}).get("enabled"), "managed_payments"),
         (charges and method is None, "no_payment_method"),
         (charges and method not in SETTLE_AT_ONCE, "unsupported_payment_method"),
-        # The change could land after the renewal or the trial's end, and so at another price.
+        # The change could reach Stripe after the renewal or the trial's end, and cost another
+        # amount.
         (running.period_end - running.now < SENDING_SECONDS, "busy"),
     )
 
@@ -162,7 +169,7 @@ def changeable(subscriber: Subscriber, *, may_charge: bool) -> Running:
 
 
 def check_effect(subscriber: Subscriber, effect: Effect) -> None:
-    """Refuse what Stripe's API does not do, or what we could not confirm that it does."""
+    """Refuse an effect that Stripe's API does not support, or that we could not confirm it does."""
     (running,), wanted = subscriber.with_a_plan, effect.wanted
     changeable(subscriber, may_charge=may_charge(running, effect))
     changed = [each for each in wanted.items if each not in running.items]
@@ -196,7 +203,10 @@ def portal_change(
     catalog: Catalog,
     now: float,
 ) -> Wanted | Reason:
-    """The portal confirms only a change to a subscription's one item, and applies it at once."""
+    """Return the items that the portal may confirm, or the reason why it may not.
+
+    The portal changes only a subscription with one item, and applies the change at once.
+    """
     if reason := obstacle(subscriber):
         return reason
     (running,) = subscriber.with_a_plan
@@ -221,7 +231,7 @@ def removed(running: Running, wanted: Wanted) -> list[Item]:
 
 
 def starts_a_period(running: Running, wanted: Wanted) -> bool:
-    """A new interval starts a new period, except in a trial, which keeps its end."""
+    """Whether the change starts a new period. A new interval does, except in a trial."""
     main = running.plan_item
     return main is not None and main.interval != wanted.interval and not running.is_trialing
 
@@ -233,8 +243,8 @@ def quantities_by_price(items: Sequence[Item]) -> dict[str, int | None]:
 def offers_its_pending_update(running: Running, *, on_hold: bool) -> bool:
     """Whether the invoice of a pending update may be offered for payment.
 
-    On hold it would buy nothing. Before a cancellation it could buy a year that ends with this
-    month.
+    On hold, paying it would give nothing. If the subscription is set to cancel, the customer could
+    pay for a year and be cancelled this month.
     """
     return not on_hold and running.cancel_at is None
 

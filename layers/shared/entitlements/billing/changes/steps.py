@@ -16,7 +16,7 @@ from entitlements.billing.running import MARK, Running, quote_of
 Json = dict[str, Any]
 
 SCHEDULES = "/v1/subscription_schedules"
-# Stripe unsets whatever a phase leaves out, so these are copied from the phase that it has made.
+# Stripe unsets whatever a phase leaves out, so these are copied from the schedule's first phase.
 PHASE_SETTINGS = (
     *("application_fee_percent", "automatic_tax", "billing_thresholds", "collection_method"),
     *("currency", "default_payment_method", "default_tax_rates", "description"),
@@ -31,17 +31,18 @@ class Step(NamedTuple):
     method: str
     path: str
     params: Json | None = None
-    if_refused: Reason | None = None  # what it means if Stripe keeps refusing it
+    if_refused: Reason | None = None  # the reason to give if Stripe refuses it twice
 
 
 # ---- A change that applies now
 
 
 def update_for(running: Running, wanted: Wanted) -> Json:
-    """The parameters that give the subscription the wanted items."""
+    """Return the parameters that give the subscription the wanted items."""
     gone = [{"id": each.id, "deleted": True} for each in removed(running, wanted)]
-    # Without its id Stripe would add another item, and a new price would reset the quantity. An
-    # unchanged price is named too, or a switch in the portal would make the units cost more.
+    # Name each item's id, or Stripe would add another item, and its quantity, or a new price would
+    # reset that. Name the price even if it stays. If the customer switched plans in the portal just
+    # now, the new seats would otherwise be charged at that plan's price.
     items = [
         {"price": each.price_id, "quantity": each.quantity} | ({"id": each.id} if each.id else {})
         for each in wanted.items
@@ -59,7 +60,7 @@ def update_for(running: Running, wanted: Wanted) -> Json:
 
 
 def without_present_prices(running: Running, update: Json) -> Json:
-    """The same update, for when Stripe refuses a price whose product has been archived."""
+    """Return the update without its unchanged prices, which Stripe refuses if they are archived."""
     present = {(each.id, each.price_id) for each in running.items}
     items = [
         without(each, "price") if (each.get("id"), each.get("price")) in present else each
@@ -73,18 +74,21 @@ def without(params: Mapping[str, Any], name: str) -> Json:
 
 
 def clearing_step(running: Running) -> Step | None:
-    """A pending update could still be paid, and a schedule could overwrite what comes next."""
+    """Discard an earlier change.
+
+    A pending update could still be paid, and a schedule could overwrite the next change.
+    """
     return voiding_step(running) or (_release(running) if running.schedule_id else None)
 
 
 def voiding_step(running: Running) -> Step | None:
-    """Stripe refuses to void an invoice while its payment is processing."""
+    """Void a pending update's invoice. Stripe refuses that while its payment is processing."""
     path = f"/v1/invoices/{running.latest_invoice}/void"
     return Step("post", path, if_refused="payment_pending") if running.has_pending_update else None
 
 
 def releasing_step(running: Running) -> Step | None:
-    """A schedule that has nothing left to do would block the portal."""
+    """Release a schedule that has no phase left, because it would block the portal."""
     return _release(running) if running.has_a_finished_schedule else None
 
 
@@ -96,14 +100,14 @@ def _release(running: Running) -> Step:
 
 
 def phase_for(running: Running, wanted: Wanted) -> Json:
-    """The phase that follows this period, without the settings that it will have to keep."""
+    """Return the phase that follows this period. `scheduling_step` adds the settings to keep."""
     count, unit = length_of(wanted.interval)
     phase: Json = {
         "items": [{"id": e.id, "price": e.price_id, "quantity": e.quantity} for e in wanted.items],
         "duration": {"interval": unit, "interval_count": count},
         "proration_behavior": "none",
     }
-    # Without this, the price of another interval would start unbilled.
+    # Without a new anchor, a price with another interval would start without an invoice.
     return phase | (
         {"billing_cycle_anchor": "phase_start"} if starts_a_period(running, wanted) else {}
     )
@@ -112,7 +116,11 @@ def phase_for(running: Running, wanted: Wanted) -> Json:
 def scheduling_step(
     running: Running, quote_id: str, phase: Json, discount_ends: Mapping[str, int | None]
 ) -> Step | None:
-    """Stripe makes a schedule from the subscription alone. A second call adds phase and mark."""
+    """Schedule a change in two requests.
+
+    The first makes a schedule from the subscription, and Stripe takes no other parameter in it. The
+    second adds the next phase, and marks the schedule with the quote's id.
+    """
     if running.waiting_quote == quote_id:
         return None
     schedule = running.schedule
@@ -123,7 +131,7 @@ def scheduling_step(
 
     def with_settings(own: Json, start: int) -> Json:
         def kept(owner: Mapping[str, Any]) -> Json:
-            # By its own id a discount runs on, where its coupon would start it again.
+            # Name a discount by its own id, so that it continues. Its coupon would start it again.
             ids = owner.get("discounts") or ()
             lasting = [id for id in ids if (discount_ends.get(id) or start + 1) > start]
             return {"discounts": [{"discount": id} for id in lasting]} if lasting else {}
@@ -154,7 +162,7 @@ def _settings(owner: Mapping[str, Any], names: tuple[str, ...]) -> Json:
 
 
 def _as_parameter(value: Any) -> Any:
-    """Stripe returns whole tax rates where it takes ids, and takes no nulls."""
+    """Turn a returned value into a parameter: a tax rate becomes its id, and nulls are dropped."""
     if isinstance(value, list):
         return [_as_parameter(each) for each in value]
     if not isinstance(value, Mapping):
@@ -169,7 +177,10 @@ def _as_parameter(value: Any) -> Any:
 
 
 def cancelling_step(running: Running, *, now: bool) -> Step | None:
-    """Ending at once does not wait for a pending update's invoice to be voided."""
+    """Cancel the subscription.
+
+    An immediate cancellation does not wait for an invoice to be voided.
+    """
     path = f"/v1/subscriptions/{running.id}"
     if ends_at_once(running.status, now=now):
         return _release(running) if running.schedule_id else Step("delete", path)
@@ -183,7 +194,10 @@ def cancelling_step(running: Running, *, now: bool) -> Step | None:
 
 
 def ends_at_once(status: str, *, now: bool) -> bool:
-    """A subscription that gives no access has no period to wait for."""
+    """Whether to cancel immediately.
+
+    A subscription without access has no paid period to wait for.
+    """
     return now or status not in ("active", "trialing", "past_due")
 
 

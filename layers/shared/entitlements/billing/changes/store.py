@@ -49,7 +49,7 @@ def may_send(runtime: Runtime, organization_id: str, id: str) -> bool:
 
 
 def begin_sending(runtime: Runtime, organization_id: str, id: str) -> bool:
-    """Protect the quote until `end_sending`. Returns False if it may no longer be sent."""
+    """Lock the quote until `end_sending`. Returns False if it may no longer be sent."""
     return bool(_query(runtime, "begin_sending", organization_id, id, seconds=SENDING_SECONDS))
 
 
@@ -62,13 +62,13 @@ def was_sent(runtime: Runtime, organization_id: str, id: str) -> bool:
 
 
 def quote_being_sent(runtime: Runtime, organization_id: str) -> str | None:
-    """The id of the quote that Stripe may be working on."""
+    """Return the id of the quote that Stripe may be working on, if there is one."""
     id: str | None = _query(runtime, "quote_being_sent", organization_id)
     return id
 
 
 def withdraw_quote(runtime: Runtime, organization_id: str) -> bool:
-    """Let nobody send the quote again. Returns False while Stripe may be working on it."""
+    """Withdraw the quote, so that nobody sends it. Returns False if Stripe may be working on it."""
     _query(runtime, "withdraw_quote", organization_id)
     _query(runtime, "drop_quote", organization_id)
     return quote_being_sent(runtime, organization_id) is None

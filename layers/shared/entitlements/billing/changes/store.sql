@@ -39,7 +39,7 @@ UPDATE {schema}.quotes SET sending_until = '-infinity'
 WHERE organization_id = %(organization_id)s AND id = %(id)s
 
 -- name: was_sent
--- Version 0.2.0 notes it only in `quotes`.
+-- Version 0.2.0 records this only in `quotes`, so both tables are read.
 SELECT true FROM {schema}.sent_quotes WHERE organization_id = %(organization_id)s AND id = %(id)s
 UNION
 SELECT true FROM {schema}.quotes WHERE organization_id = %(organization_id)s AND id = %(id)s AND was_sent

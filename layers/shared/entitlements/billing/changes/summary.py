@@ -54,7 +54,7 @@ def billed_items(
 
 
 def _of_the_subscription(runtime: BillingRuntime, customer: Customer) -> Json:
-    """The fields describe the first subscription, but the invoice to pay can belong to any."""
+    """Describe the first subscription. The invoice to pay can belong to any of them."""
     running = customer.running[0]
 
     def billed(items: Sequence[Mapping[str, Any]]) -> list[Json]:
@@ -119,7 +119,7 @@ def _offers_a_pending_update(running: Running, customer: Customer) -> bool:
 
 
 def _invoice_to_pay(runtime: BillingRuntime, customer: Customer) -> Json | None:
-    """Choose the newest, because paying that makes the subscription active again."""
+    """Choose the newest unpaid invoice, because paying that makes the subscription active again."""
     for each in customer.running:
         if _offers_a_pending_update(each, customer):
             return dict(runtime.stripe.retrieve("invoices", str(each.latest_invoice)).data)
@@ -132,9 +132,10 @@ def _invoice_to_pay(runtime: BillingRuntime, customer: Customer) -> Json | None:
 
 
 def _finalized(runtime: BillingRuntime, draft: Json) -> Json | None:
-    """Stripe leaves an unpaid subscription's invoices as drafts, which nobody can pay.
+    """Finalize a draft invoice, and return it if it can now be paid.
 
-    Without `auto_advance`, finalizing one charges nothing.
+    Stripe leaves an unpaid subscription's invoices as drafts, which nobody can pay. Without
+    `auto_advance`, finalizing one charges nothing.
     """
     path = f"/v1/invoices/{draft['id']}"
     try:
