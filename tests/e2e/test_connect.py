@@ -22,7 +22,7 @@ def more_secrets():
 
 
 @pytest.fixture
-def stored(aws, stack, url, monkeypatch, more_secrets, no_pauses):
+def stored_secrets(aws, stack, url, monkeypatch, more_secrets, no_pauses):
     """Deploys a stack that has the real one's outputs. Returns a reader of its two secrets."""
     secrets = aws("secretsmanager")
     outputs = {"WebhookUrl": URL}
@@ -55,7 +55,7 @@ def connect(*answers, stack="mine"):
     return done.returncode, said
 
 
-def test_it_sets_everything_up_and_a_second_run_changes_nothing(stored, stack):
+def test_it_sets_everything_up_and_a_second_run_changes_nothing(stored_secrets, stack):
     writers = set()
     stack.stripe.before_answer = lambda: (
         "endpoints" in request.path
@@ -64,15 +64,15 @@ def test_it_sets_everything_up_and_a_second_run_changes_nothing(stored, stack):
     )
     code, said = connect(READ_KEY, SETUP_KEY)
     assert (code, "The endpoint is enabled" in said) == (0, True)
-    first = key, secret = stored()
+    first = key, secret = stored_secrets()
     assert (key, secret[:6], writers) == (READ_KEY, "whsec_", {f"Bearer {SETUP_KEY}"})
 
-    assert (connect(READ_KEY, SETUP_KEY)[0], stored()) == (0, first)
+    assert (connect(READ_KEY, SETUP_KEY)[0], stored_secrets()) == (0, first)
     (endpoint,) = stack.stripe.webhook_endpoints
     assert (endpoint["url"], endpoint["enabled_events"]) == (URL, list(HANDLERS))
 
 
-def test_it_completes_an_existing_endpoint_and_takes_its_secret(stored, stack):
+def test_it_completes_an_existing_endpoint_and_takes_its_secret(stored_secrets, stack):
     endpoint = {"id": "we_1", "url": f"{URL}?version=1", "status": "disabled", "livemode": False}
     stack.stripe.webhook_endpoints = [endpoint := endpoint | {"enabled_events": ["invoice.paid"]}]
     code, said = connect(READ_KEY, SETUP_KEY)
@@ -81,7 +81,10 @@ def test_it_completes_an_existing_endpoint_and_takes_its_secret(stored, stack):
         "enabled",
         ["invoice.paid", *HANDLERS],
     )
-    assert (connect("", "", " whsec_theirs ")[0], stored()) == (0, (READ_KEY, "whsec_theirs"))
+    assert (connect("", "", " whsec_theirs ")[0], stored_secrets()) == (
+        0,
+        (READ_KEY, "whsec_theirs"),
+    )
 
 
 @pytest.mark.parametrize(
@@ -93,18 +96,20 @@ def test_it_completes_an_existing_endpoint_and_takes_its_secret(stored, stack):
         ([READ_KEY, SETUP_KEY], 403, "may not read /v1/subscriptions"),
     ],
 )
-def test_a_wrong_key_is_named_and_nothing_is_stored(stored, stack, answers, status, complaint):
+def test_a_wrong_key_is_named_and_nothing_is_stored(
+    stored_secrets, stack, answers, status, complaint
+):
     stack.stripe.before_answer = lambda: status
     code, said = connect(*answers)
-    assert (code, complaint in said, stored()) == (1, True, (None, None))
+    assert (code, complaint in said, stored_secrets()) == (1, True, (None, None))
 
 
-def test_a_stack_that_does_not_exist(stored):
+def test_a_stack_that_does_not_exist(stored_secrets):
     code, said = connect(stack="typo")
     assert (code, "Could not read the stack typo" in said) == (1, True)
 
 
-def test_a_terminal_does_not_echo_the_keys(stored):
+def test_a_terminal_does_not_echo_the_keys(stored_secrets):
     terminal, theirs = pty.openpty()
     process = subprocess.Popen(
         [COMMAND, "connect", "--stack", "mine"],
@@ -123,18 +128,18 @@ def test_a_terminal_does_not_echo_the_keys(stored):
         os.write(terminal, f"{key}\n".encode())
     assert process.wait(60) == 0
     os.close(terminal)
-    assert (b"_test_" in shown, stored()[0]) == (False, READ_KEY)
+    assert (b"_test_" in shown, stored_secrets()[0]) == (False, READ_KEY)
 
 
-def test_keys_that_were_swapped_are_not_stored(stored, stack):
+def test_keys_that_were_swapped_are_not_stored(stored_secrets, stack):
     stack.stripe.before_answer = lambda: (
         403 if request.method == "POST" and READ_KEY in request.headers["Authorization"] else None
     )
-    assert (connect(SETUP_KEY, READ_KEY)[0], stored()) == (1, (None, None))
+    assert (connect(SETUP_KEY, READ_KEY)[0], stored_secrets()) == (1, (None, None))
 
 
 def test_a_run_that_lost_a_new_endpoints_secret_asks_for_it_and_keeps_the_others(
-    stored, stack, aws
+    stored_secrets, stack, aws
 ):
     aws("secretsmanager").put_secret_value(
         SecretId="StripeSigningSecretArn", SecretString="whsec_a"
@@ -143,11 +148,14 @@ def test_a_run_that_lost_a_new_endpoints_secret_asks_for_it_and_keeps_the_others
     assert connect(READ_KEY, SETUP_KEY)[0] == 1  # the endpoint was made, but its answer is lost
     stack.stripe.before_answer = lambda: None
     assert "needs the signing secret" in connect(READ_KEY, SETUP_KEY)[1]
-    assert (connect(READ_KEY, SETUP_KEY, "whsec_b")[0], stored()[1]) == (0, "whsec_a,whsec_b")
+    assert (connect(READ_KEY, SETUP_KEY, "whsec_b")[0], stored_secrets()[1]) == (
+        0,
+        "whsec_a,whsec_b",
+    )
 
 
 @pytest.mark.parametrize("more_secrets", [["StripeBillingKeyArn"]])
-def test_a_stack_with_billing_gets_a_key_that_can_write(stored, aws):
+def test_a_stack_with_billing_gets_a_key_that_can_write(stored_secrets, aws):
     assert "may not write Customers" in connect(READ_KEY, SETUP_KEY, READ_ONLY_KEY)[1]
     assert "must not be the webhook's key" in connect("", "", "", READ_KEY)[1]
     assert connect("", "", "", "rk_test_writes")[0] == 0

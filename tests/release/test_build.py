@@ -7,7 +7,7 @@ from tests.support.command import COMMAND
 
 pytestmark = pytest.mark.release
 
-LIMITING = """
+RESTRICTIVE_UV_SETTINGS = """
 [tool.uv]
 find-links = ["./wheels"]
 exclude-newer = "2020-01-01"
@@ -46,7 +46,7 @@ def test_a_teams_uv_settings_and_its_folder_do_not_change_the_build(tmp_path, mo
         return {path.relative_to(folder): hash(path.read_bytes()) for path in files}
 
     plain = built(tmp_path / "plain")
-    (tmp_path / "pyproject.toml").write_text(LIMITING)
+    (tmp_path / "pyproject.toml").write_text(RESTRICTIVE_UV_SETTINGS)
     (tmp_path / "wheels").mkdir()
     (tmp_path / "config/uv").mkdir(parents=True)
     (tmp_path / "config/uv/uv.toml").write_text('exclude-newer = "2020-01-01"')

@@ -17,7 +17,7 @@ from tests.support.command import ROOT
 from tests.support.races import eventually
 from tests.support.rehearsal.account import RDS_DATABASE, connections_in, emulated_account
 from tests.support.rehearsal.startup import loopback_guard
-from tests.support.rehearsal.team import PATIENCE, Team
+from tests.support.rehearsal.team import CALL_TIMEOUT, Team
 from tests.support.released import LAST, check_out
 
 pytestmark = [
@@ -25,14 +25,16 @@ pytestmark = [
     pytest.mark.skipif(platform.system() != "Linux", reason="the layer holds Linux binaries"),
 ]
 
-USUAL, FAILING, OLD = "entitlements", "failing", "released"
+MAIN_STACK, FAILING_STACK, RELEASED_STACK = "entitlements", "failing", "released"
 UNCONFIRMED = "SELECT id FROM entitlements.subscriptions WHERE unconfirmed_since IS NOT NULL"
 ROLES = "SELECT rolname FROM pg_roles WHERE rolname LIKE 'entitlements\\_%\\_read'"
 
 
 @pytest.fixture(scope="module")
 def account(tmp_path_factory):
-    with emulated_account(tmp_path_factory.mktemp("account"), (USUAL, FAILING, OLD)) as account:
+    with emulated_account(
+        tmp_path_factory.mktemp("account"), (MAIN_STACK, FAILING_STACK, RELEASED_STACK)
+    ) as account:
         yield account
 
 
@@ -71,9 +73,9 @@ def team(account, new_team):
         "alarms": "",
         "deploy": "y",
     }
-    team = new_team(USUAL)
+    team = new_team(MAIN_STACK)
     said = team.entitlements("deploy", answers=answers.values())
-    assert f"Next, run `entitlements connect --stack {USUAL}`." in said
+    assert f"Next, run `entitlements connect --stack {MAIN_STACK}`." in said
     team.connect()
     team.buy("acme", "pro")
     return team
@@ -100,7 +102,7 @@ def prefixes_in_the_bucket(team):
     }
 
 
-def as_user(team, policy):
+def credentials_with(team, policy):
     """The credentials of a new user who has only that policy of the docs."""
     s3 = team.account.client("s3")
     for bucket in s3.list_buckets()["Buckets"]:
@@ -119,8 +121,10 @@ def as_user(team, policy):
 
 def test_init_deploy_and_connect_give_a_healthy_stack(team):
     assert team.described()["StackStatus"] == "CREATE_COMPLETE"
-    assert f"The stack has version {__version__}." in team.entitlements("doctor", "--stack", USUAL)
-    assert team.ask("outputs") == team.outputs()
+    assert f"The stack has version {__version__}." in team.entitlements(
+        "doctor", "--stack", MAIN_STACK
+    )
+    assert team.json_from("outputs") == team.outputs()
 
 
 def test_the_gateway_refuses_an_event_with_another_signature(team):
@@ -128,9 +132,9 @@ def test_the_gateway_refuses_an_event_with_another_signature(team):
 
 
 def test_both_clients_see_the_payment(team):
-    key = team.ask("create-key", "app", "--scope", "read,usage,billing")["key"]
+    key = team.json_from("create-key", "app", "--scope", "read,usage,billing")["key"]
     url = team.account.gateway(team.outputs()["ApiUrl"])
-    for client in (team.client(), EntitlementsClient.over_http(url, key, timeout=PATIENCE)):
+    for client in (team.client(), EntitlementsClient.over_http(url, key, timeout=CALL_TIMEOUT)):
         assert client.get("acme").plan == "pro"
         assert client.consume("acme", "api_calls").allowed
         assert client.prices()
@@ -150,10 +154,10 @@ def test_iam_is_enforced(team):
     functions, request = account.client("lambda", **login), '{"organization_id": "acme"}'
     try:
         assert b'"pro"' in (
-            functions.invoke(FunctionName=f"{USUAL}-read", Payload=request)["Payload"].read()
+            functions.invoke(FunctionName=f"{MAIN_STACK}-read", Payload=request)["Payload"].read()
         )
         with pytest.raises(ClientError, match="AccessDenied"):
-            functions.invoke(FunctionName=f"{USUAL}-register", Payload=request)
+            functions.invoke(FunctionName=f"{MAIN_STACK}-register", Payload=request)
     finally:
         iam.detach_user_policy(UserName="reader", PolicyArn=policy)
 
@@ -169,10 +173,12 @@ def left_for_the_sweep(team):
 def test_an_update_takes_a_feature_away_only_after_a_yes(team):
     team.edit("catalog.toml", 'features = ["export"]', 'features = ["themes"]')
     line = "! plans.pro.features: export -> none (organizations: 1 lose, 0 gain)"
-    assert line in team.entitlements("deploy", "--dry-run", env=as_user(team, "dry-run"), exits=3)
+    assert line in team.entitlements(
+        "deploy", "--dry-run", env=credentials_with(team, "dry-run"), exits=3
+    )
     assert line in team.entitlements("deploy", answers=["n"], exits=1)
     assert team.client().get("acme").features == ["export"]
-    assert line in team.entitlements("deploy", "--yes", env=as_user(team, "deploy"))
+    assert line in team.entitlements("deploy", "--yes", env=credentials_with(team, "deploy"))
     assert team.described()["StackStatus"] == "UPDATE_COMPLETE"
     assert team.client().get("acme").features == ["themes"]
 
@@ -189,7 +195,7 @@ def test_a_failed_update_rolls_back_and_says_why(team):
         return team.client().get("acme").model_dump(exclude={"last_event_at"})
 
     before = answer()
-    team.ask("credit", "acme", "api_calls", "5", "--reason", "A gift")
+    team.json_from("credit", "acme", "api_calls", "5", "--reason", "A gift")
     team.edit("catalog.toml", 'api_calls = "month"', "# no quota")
     said = team.entitlements("deploy", "--yes", exits=1)
     team.edit("catalog.toml", "# no quota", 'api_calls = "month"')
@@ -199,15 +205,15 @@ def test_a_failed_update_rolls_back_and_says_why(team):
     assert "The quota 'api_calls' is gone from the catalog" in cause
     assert team.described()["StackStatus"] == "UPDATE_ROLLBACK_COMPLETE"
     assert answer() == before
-    assert team.ask("doctor")["healthy"]
+    assert team.json_from("doctor")["healthy"]
 
 
 def test_a_failed_first_deploy_removes_itself_with_its_database_and_says_why(account, new_team):
-    team = new_team(FAILING)
+    team = new_team(FAILING_STACK)
     answers = {"region": "", "live": "n", "database": "dev", "parts": "", "alarms": "", "go": "y"}
     account.sql(RDS_DATABASE, "CREATE TABLE schema_migrations (version text)")  # in our way
     try:
-        said = team.entitlements("deploy", FAILING, answers=answers.values(), exits=1)
+        said = team.entitlements("deploy", FAILING_STACK, answers=answers.values(), exits=1)
     finally:
         account.sql(RDS_DATABASE, "DROP TABLE schema_migrations")
 
@@ -217,7 +223,7 @@ def test_a_failed_first_deploy_removes_itself_with_its_database_and_says_why(acc
     assert (stacks_of(team), functions_of(team)) == ([], [])
     assert account.client("rds").describe_db_instances()["DBInstances"] == []
     groups = account.client("logs").describe_log_groups()["logGroups"]
-    assert f"/aws/lambda/{FAILING}" not in [each["logGroupName"] for each in groups]
+    assert f"/aws/lambda/{FAILING_STACK}" not in [each["logGroupName"] for each in groups]
 
 
 @pytest.mark.usefixtures("left_for_the_sweep")
@@ -227,14 +233,14 @@ def test_the_schedule_runs_the_sweep(team):
 
 def test_the_guard_watches_every_program(team):
     watched = {each["program"] for each in team.account.connections()}
-    functions = {f"{USUAL}-{name}" for name in ("migrate", "admin", "webhook", "billing")}
+    functions = {f"{MAIN_STACK}-{name}" for name in ("migrate", "admin", "webhook", "billing")}
     assert watched >= {"entitlements", "sam", "emulator", *functions}
 
 
 def test_the_guard_stops_a_connection_and_writes_it_down(team, tmp_path):
     port, log = team.account.port, tmp_path / "connections"
     guard = {loopback_guard.FORBIDDEN_PORT: str(port), loopback_guard.LOG: str(log)}
-    team.entitlements("doctor", "--stack", USUAL, env=guard, exits=1)
+    team.entitlements("doctor", "--stack", MAIN_STACK, env=guard, exits=1)
     refused = {"program": "entitlements", "address": f"127.0.0.1:{port}", "is_allowed": False}
     assert refused in connections_in(log)
 
@@ -248,9 +254,9 @@ def test_destroy_takes_the_roles_and_leaves_the_data(team):
     """The last test of this stack."""
     sql = team.account.sql
     assert sql("app", ROLES)
-    said = team.entitlements("destroy", answers=[USUAL], env=as_user(team, "deploy"))
+    said = team.entitlements("destroy", answers=[MAIN_STACK], env=credentials_with(team, "deploy"))
     assert "Organizations that are still paying: 1." in said
-    assert f"{USUAL}/" not in prefixes_in_the_bucket(team)
+    assert f"{MAIN_STACK}/" not in prefixes_in_the_bucket(team)
     assert (stacks_of(team), functions_of(team), sql("app", ROLES)) == ([], [], [])
     assert sql("app", "SELECT count(*) FROM entitlements.organizations") == [(1,)]
 
@@ -258,11 +264,11 @@ def test_destroy_takes_the_roles_and_leaves_the_data(team):
 def test_a_released_stack_with_its_own_database_is_upgraded_and_then_deleted(
     account, new_team, tmp_path
 ):
-    team, checkout = new_team(OLD), check_out(LAST, tmp_path)
+    team, checkout = new_team(RELEASED_STACK), check_out(LAST, tmp_path)
     (checkout / ".tools").symlink_to(ROOT / ".tools")
     account.authority.cert_pem.write_to_path(checkout / "layers/shared/ca.pem")
     team.sam("build", cwd=checkout)
-    options = ("--stack-name", OLD, "--no-confirm-changeset", "--parameter-overrides")
+    options = ("--stack-name", RELEASED_STACK, "--no-confirm-changeset", "--parameter-overrides")
     team.sam("deploy", *options, "Billing=true", "UnknownCustomers=ignore", cwd=checkout)
     assert "The stack has version 0.2.0." in team.connect()
     team.buy("acme", "pro")
@@ -275,23 +281,23 @@ def test_a_released_stack_with_its_own_database_is_upgraded_and_then_deleted(
         return stored, team.outputs() | {"Version": "any"}, dict(audit)
 
     before = what_must_survive()
-    said = team.entitlements("deploy", OLD, "--yes")
+    said = team.entitlements("deploy", RELEASED_STACK, "--yes")
     assert f"from version 0.2.0 to {__version__}" in said
-    saved = tomllib.loads((team.folder / "entitlements.toml").read_text())[OLD]
+    saved = tomllib.loads((team.folder / "entitlements.toml").read_text())[RELEASED_STACK]
     assert (saved.pop("account") in said, "No change of the catalog" in said) == (True, True)
     assert saved == {"region": "us-east-1", "Billing": True, "UnknownCustomers": "ignore"}
     for old, new in zip(before, what_must_survive(), strict=True):
         assert old
         assert old.items() <= new.items()
-    assert team.ask("doctor")["version"] == __version__
+    assert team.json_from("doctor")["version"] == __version__
     team.buy("globex", "team")
     assert [team.client().get(each).plan for each in ("acme", "globex")] == ["pro", "team"]
 
     rds, instance = account.client("rds"), team.outputs()["DatabaseInstanceId"]
     (described,) = rds.describe_db_instances(DBInstanceIdentifier=instance)["DBInstances"]
     assert described["DeletionProtection"]
-    assert "A final snapshot" in team.entitlements("destroy", answers=[OLD])
+    assert "A final snapshot" in team.entitlements("destroy", answers=[RELEASED_STACK])
     left = prefixes_in_the_bucket(team)  # the release's own files went under samconfig's prefix
-    assert (f"{OLD}/" in left, "entitlements/" in left) == (False, True)
+    assert (f"{RELEASED_STACK}/" in left, "entitlements/" in left) == (False, True)
     assert (stacks_of(team), functions_of(team)) == ([], [])
     assert rds.describe_db_instances()["DBInstances"] == []

@@ -75,12 +75,12 @@ def test_each_profile_passes_the_linter_with_its_own_parameters(translated, tmp_
     assert run(linter, *options, *files, cwd=tmp_path) == ""
 
 
-def needs(resources, name):
+def dependencies_of(resources, name):
     """All resources of the top stack that CloudFormation makes before this one."""
     text = json.dumps(resources[name]["Properties"])
     direct = {other for other in resources if any(f"<{other}{end}" in text for end in ">./")}
     direct |= set(resources[name]["DependsOn"])
-    return direct.union(*(needs(resources, each) for each in direct - {name}))
+    return direct.union(*(dependencies_of(resources, each) for each in direct - {name}))
 
 
 @pytest.mark.parametrize("profile", PROFILES)
@@ -95,7 +95,7 @@ def test_a_database_is_protected_only_when_all_else_stands(translated, profile):
     assert ("DatabaseProtection" in top) == ("Database/Instance" in made)
     if "DatabaseProtection" in top:
         assert "DeletionProtection" not in made["Database/Instance"]["Properties"]
-        assert top.keys() - needs(top, "DatabaseProtection") == {"DatabaseProtection"}
+        assert top.keys() - dependencies_of(top, "DatabaseProtection") == {"DatabaseProtection"}
     (layer,) = (each for name, each in top.items() if name.startswith("SharedLayer"))
     assert layer["DeletionPolicy"] == "Delete"
 

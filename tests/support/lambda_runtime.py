@@ -11,8 +11,8 @@ from flask import Flask, request
 
 from entitlements_tools.loopback import listen, serve
 
-AWS_GIVES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_DEFAULT_REGION")
-KEEPS_IT_LOCAL = ("AWS_ENDPOINT_URL", "AWS_EC2_METADATA_DISABLED")
+SET_BY_LAMBDA = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_DEFAULT_REGION")
+LOOPBACK_SETTINGS = ("AWS_ENDPOINT_URL", "AWS_EC2_METADATA_DISABLED")
 
 
 @contextmanager
@@ -46,7 +46,7 @@ def running_function(python, runtime_client, build, name, environment):
             cwd=build / f"{name.title()}Function",
             env={
                 **environment,
-                **{key: os.environ[key] for key in AWS_GIVES + KEEPS_IT_LOCAL},
+                **{key: os.environ[key] for key in SET_BY_LAMBDA + LOOPBACK_SETTINGS},
                 "AWS_LAMBDA_RUNTIME_API": url.removeprefix("http://"),
                 "PYTHONPATH": f"{build / 'SharedLayer/python'}:{runtime_client}",
             },

@@ -11,7 +11,7 @@ from tests.support.template import template
 every_profile = pytest.mark.parametrize("profile", PROFILES)
 
 
-def made(profile, kind):
+def properties_of(profile, kind):
     found = Resolved(PROFILES[profile]).resources().values()
     return [each["Properties"] for each in found if each["Type"] == f"AWS::{kind}"]
 
@@ -20,15 +20,15 @@ def made(profile, kind):
 def test_it_breaks_no_rule_and_uses_nothing_that_it_does_not_make(profile):
     stack = Resolved(PROFILES[profile])
     assert (stack.broken_rules(), "WebhookUrl" in stack.outputs()) == ([], True)
-    (dashboard,) = made(profile, "CloudWatch::Dashboard")
+    (dashboard,) = properties_of(profile, "CloudWatch::Dashboard")
     graphed = {
         name
         for widget in json.loads(dashboard["DashboardBody"])["widgets"]
         for metric in widget["properties"]["metrics"]
         for name in metric
     }
-    assert ("ProxyName" in graphed) == bool(made(profile, "RDS::DBProxy"))
-    assert ("DBInstanceIdentifier" in graphed) == bool(made(profile, "RDS::DBInstance"))
+    assert ("ProxyName" in graphed) == bool(properties_of(profile, "RDS::DBProxy"))
+    assert ("DBInstanceIdentifier" in graphed) == bool(properties_of(profile, "RDS::DBInstance"))
 
 
 @every_profile
@@ -57,7 +57,7 @@ def test_a_function_may_read_exactly_the_secrets_that_it_is_given(profile):
 )
 def test_what_costs_money(profile, instances, proxies, gateways):
     kinds = ("RDS::DBInstance", "RDS::DBProxy", "EC2::NatGateway")
-    assert [len(made(profile, kind)) for kind in kinds] == [instances, proxies, gateways]
+    assert [len(properties_of(profile, kind)) for kind in kinds] == [instances, proxies, gateways]
 
 
 def test_a_public_database_needs_nothing_of_a_vpc():
@@ -75,10 +75,12 @@ def test_a_public_database_needs_nothing_of_a_vpc():
 )
 def test_the_functions_way_to_the_database_is_open_at_both_ends(profile, target):
     clients = "<Database/ClientSecurityGroup>"
-    (out,) = made(profile, "EC2::SecurityGroupEgress")
+    (out,) = properties_of(profile, "EC2::SecurityGroupEgress")
     assert (out["GroupId"], out["DestinationSecurityGroupId"]) == (clients, target)
     rules = [
-        each for each in made(profile, "EC2::SecurityGroupIngress") if each["GroupId"] == target
+        each
+        for each in properties_of(profile, "EC2::SecurityGroupIngress")
+        if each["GroupId"] == target
     ]
     if group := Resolved(PROFILES[profile]).resources().get(target.strip("<>")):
         rules += group["Properties"]["SecurityGroupIngress"]
@@ -87,11 +89,13 @@ def test_the_functions_way_to_the_database_is_open_at_both_ends(profile, target)
 
 
 def test_a_change_of_size_edits_no_security_group_while_the_functions_still_need_it():
-    assert made("small", "EC2::SecurityGroup") == made("dev", "EC2::SecurityGroup")
+    assert properties_of("small", "EC2::SecurityGroup") == properties_of(
+        "dev", "EC2::SecurityGroup"
+    )
 
 
 def test_the_small_database_fits_the_free_plan():
-    (instance,) = made("small", "RDS::DBInstance")
+    (instance,) = properties_of("small", "RDS::DBInstance")
     expected = {"DBInstanceClass": "db.t4g.micro", "BackupRetentionPeriod": 1, "MultiAZ": False}
     assert instance.items() >= (expected | {"AllocatedStorage": "20"}).items()
     assert "MaxAllocatedStorage" not in instance
@@ -99,18 +103,20 @@ def test_the_small_database_fits_the_free_plan():
 
 def test_the_options():
     profile = "prod with every option"
-    (instance,) = made(profile, "RDS::DBInstance")
+    (instance,) = properties_of(profile, "RDS::DBInstance")
     assert instance["DBSnapshotIdentifier"] == "snapshot-1"
     assert not instance.keys() & {"DBName", "MasterUsername", "StorageEncrypted", "EngineVersion"}
-    zones = {subnet["AvailabilityZone"] for subnet in made(profile, "EC2::Subnet")}
+    zones = {subnet["AvailabilityZone"] for subnet in properties_of(profile, "EC2::Subnet")}
     assert zones == {"us-east-1a", "us-east-1b"}
-    functions = made(profile, "Serverless::Function")
+    functions = properties_of(profile, "Serverless::Function")
     reserved = {
         f["FunctionName"]: n for f in functions if (n := f.get("ReservedConcurrentExecutions"))
     }
     assert reserved == {"tested-read": "20"}
     login = Resolved(PROFILES[profile]).outputs()["SqlReaderSecretArn"]
-    assert login in [each["SecretArn"] for each in made(profile, "RDS::DBProxy")[0]["Auth"]]
+    assert login in [
+        each["SecretArn"] for each in properties_of(profile, "RDS::DBProxy")[0]["Auth"]
+    ]
 
 
 @pytest.mark.parametrize(
@@ -167,7 +173,7 @@ def test_whatever_changes_the_way_to_the_database_is_tried_by_the_migrations(pro
 @every_profile
 def test_no_function_can_bring_the_log_group_back(profile):
     denial = {"Effect": "Deny", "Action": "logs:CreateLogGroup", "Resource": "*"}
-    for function in made(profile, "Serverless::Function"):
+    for function in properties_of(profile, "Serverless::Function"):
         assert denial in function["Policies"][0]["Statement"], function["FunctionName"]
 
 

@@ -14,13 +14,13 @@ PORT_FILE = STATE_FOLDER / "port"
 DEFAULT_PORT = 4242
 
 
-def named_url() -> str | None:
+def url_from_environment() -> str | None:
     return os.getenv("ENTITLEMENTS_URL", "").strip().rstrip("/") or None
 
 
 def dev_url(port: int | None) -> str:
     """On `port`, else ENTITLEMENTS_URL, else a stack started in this folder, else the default."""
-    if not port and (url := named_url()):
+    if not port and (url := url_from_environment()):
         return url
     with suppress(OSError, ValueError):
         port = port or int(PORT_FILE.read_text())

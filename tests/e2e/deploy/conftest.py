@@ -7,11 +7,11 @@ import pytest
 from tests.support.command import entitlements
 from tests.support.stripe_events import SMALL_CATALOG
 
-HEAD = '[entitlements]\nregion = "us-east-1"\n'
+STACK_TABLE = '[entitlements]\nregion = "us-east-1"\n'
 
 
 @pytest.fixture
-def team(aws, tmp_path, monkeypatch):
+def project(aws, tmp_path, monkeypatch):
     """A folder with a catalog. `sam` only writes down its arguments."""
     (tmp_path / "catalog.toml").write_text(SMALL_CATALOG)
     (tmp_path / "sam").write_text(f'#!/bin/sh\nprintf "%s\\n" "$@" > {tmp_path}/"$1".log\n')
@@ -21,15 +21,15 @@ def team(aws, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def deploy(team):
+def deploy(project):
     """Returns what it printed, and the parameters that SAM got, or None if it was not run."""
 
     def deploy(*arguments, typed="", settings=None):
         if settings is not None:
-            (team / "entitlements.toml").write_text(HEAD + settings)
-        log = team / "deploy.log"
+            (project / "entitlements.toml").write_text(STACK_TABLE + settings)
+        log = project / "deploy.log"
         log.unlink(missing_ok=True)
-        done = entitlements("deploy", *arguments, cwd=team, typed=typed)
+        done = entitlements("deploy", *arguments, cwd=project, typed=typed)
         assert (done.returncode == 0) == log.exists(), done.stdout + done.stderr
         given = log.read_text().partition("--parameter-overrides\n")[2] if log.exists() else None
         return done.stdout + done.stderr, given and tomllib.loads(given)
@@ -38,7 +38,7 @@ def deploy(team):
 
 
 @pytest.fixture
-def existing(aws):
+def create_our_stack(aws):
     def create(version=None, **parameters):
         outputs = {"WebhookUrl": "x", "StripeSigningSecretArn": "x"}
         outputs |= {"Version": version} if version else {}

@@ -37,7 +37,9 @@ def owners_secret(aws, text='{"username": "me", "password": "hunter2"}'):
     return aws("secretsmanager").create_secret(Name=f"owner{len(text)}", SecretString=text)["ARN"]
 
 
-def test_the_first_run_asks_at_most_eight_questions_and_the_next_none(aws, team, deploy, network):
+def test_the_first_run_asks_at_most_eight_questions_and_the_next_none(
+    aws, project, deploy, network
+):
     arn, (vpc, private, _) = owners_secret(aws), network
     answers = [
         "",
@@ -56,59 +58,59 @@ def test_the_first_run_asks_at_most_eight_questions_and_the_next_none(aws, team,
         | {"DatabaseOwnerSecretArn": arn, "VpcId": vpc, "SubnetIds": private}
     )
     assert ("$9 a month" in said, "entitlements connect" in said) == (True, True)
-    assert "hunter2" not in said + (team / "entitlements.toml").read_text()
+    assert "hunter2" not in said + (project / "entitlements.toml").read_text()
     assert deploy("--yes")[1] == given
 
 
-def test_a_wrong_answer_is_asked_again_and_a_password_is_not_kept(team, deploy):
+def test_a_wrong_answer_is_asked_again_and_a_password_is_not_kept(project, deploy):
     answers = ["mars", "eu-west-1", "n", "postgres://me:hunter2@db.example.com", "dev", "", "", "n"]
     said, given = deploy(typed="\n".join(answers) + "\n")
     assert (given, "Leave out the login" in said) == (None, True)
-    assert tomllib.loads((team / "entitlements.toml").read_text()) == {
+    assert tomllib.loads((project / "entitlements.toml").read_text()) == {
         "entitlements": {"region": "eu-west-1", "account": "123456789012"}
     }
 
 
-def test_it_takes_over_the_parameters_of_a_stack_that_exists(team, deploy, existing):
+def test_it_takes_over_the_parameters_of_a_stack_that_exists(project, deploy, create_our_stack):
     theirs = {
         "Billing": "true",
         "Size": "prod",
         "AlarmEmail": "o'brien@example.com",
         "VpcId": "vpc-1",
     }
-    existing(**theirs, SubnetIds="subnet-1, subnet-2")
+    create_our_stack(**theirs, SubnetIds="subnet-1, subnet-2")
     said, given = deploy("--yes")
     assert given == with_defaults(theirs | {"SubnetIds": "subnet-1,subnet-2"}) == deploy("--yes")[1]
     assert "from version 0.1.0" in said
-    assert "\nBilling = true\n" in (team / "entitlements.toml").read_text()
+    assert "\nBilling = true\n" in (project / "entitlements.toml").read_text()
 
 
 @pytest.mark.parametrize(
     ("stack", "words"),
     [({"Billing": "true"}, "key is deleted"), ({"version": "0.10.0"}, "goes back from version")],
 )
-def test_a_loss_needs_more_than_yes(deploy, existing, stack, words):
-    existing(**stack)
+def test_a_loss_needs_more_than_yes(deploy, create_our_stack, stack, words):
+    create_our_stack(**stack)
     for typed in ("", "y\n"):
         said, given = deploy("--yes", settings="", typed=typed)
         assert (words in said, given) == (True, None)
     assert deploy("--yes", typed="entitlements\n")[1]
 
 
-def test_the_sample_plans_are_not_deployed_by_accident(team, deploy, existing):
-    (team / "catalog.toml").unlink()
+def test_the_sample_plans_are_not_deployed_by_accident(project, deploy, create_our_stack):
+    (project / "catalog.toml").unlink()
     assert "entitlements init" in deploy("--yes", settings="")[0]
-    entitlements("init", cwd=team)
+    entitlements("init", cwd=project)
     said, given = deploy("--yes")
     assert ("sample plans" in said, bool(given)) == (True, True)
     assert deploy("--yes", settings="StripeLivemode = true")[1] is None
-    existing()
-    sample = team / "catalog.toml"
+    create_our_stack()
+    sample = project / "catalog.toml"
     sample.write_text(sample.read_text().replace("For small teams", "For teams"))
     assert "replace the stack's own" in deploy("--yes", settings="")[0]
 
 
-def test_what_would_fail_is_found_before_anything_changes(aws, team, deploy, network):
+def test_what_would_fail_is_found_before_anything_changes(aws, project, deploy, network):
     vpc, private, public = network
     theirs = 'DatabaseHost = "db.example.com"\nDatabaseOwnerSecretArn = "{}"\n'.format
     right = theirs(owners_secret(aws))
@@ -132,9 +134,9 @@ def test_what_would_fail_is_found_before_anything_changes(aws, team, deploy, net
         assert (words in said, "hunter2" in said, given) == (True, False, None), said
     aws("logs").create_log_group(logGroupName="/aws/lambda/entitlements")
     assert "delete-log-group" in deploy("--yes", settings="")[0]
-    (team / "database-ca.pem").write_text("<html>Not found</html>")
+    (project / "database-ca.pem").write_text("<html>Not found</html>")
     assert "holds no certificate" in deploy("--yes")[0]
-    assert not (team / "build.log").exists()
+    assert not (project / "build.log").exists()
 
 
 def test_it_guesses_no_stack(deploy):
@@ -143,21 +145,23 @@ def test_it_guesses_no_stack(deploy):
     assert "entitlements, other" in deploy("--yes", settings='[other]\nregion = "eu-west-1"')[0]
 
 
-def test_it_names_a_missing_program(deploy, monkeypatch, team):
-    monkeypatch.setenv("PATH", str(team))
+def test_it_names_a_missing_program(deploy, monkeypatch, project):
+    monkeypatch.setenv("PATH", str(project))
     assert "needs `make`" in deploy("--yes", settings="")[0]
 
 
-def test_other_commands_take_the_stacks_region_from_the_file(team, existing):
-    existing()
-    (team / "entitlements.toml").write_text('[entitlements]\nregion = "eu-west-1"')
-    assert "does not exist" in entitlements("connect", "--stack", "entitlements", cwd=team).stderr
+def test_other_commands_take_the_stacks_region_from_the_file(project, create_our_stack):
+    create_our_stack()
+    (project / "entitlements.toml").write_text('[entitlements]\nregion = "eu-west-1"')
+    assert (
+        "does not exist" in entitlements("connect", "--stack", "entitlements", cwd=project).stderr
+    )
 
 
 @pytest.mark.parametrize("exit_code", [0, 1])
-def test_sams_build_output_is_shown_only_if_it_fails(team, exit_code):
-    (team / "sam").write_text(f"#!/bin/sh\necho said by sam\nexit {exit_code}\n")
-    done = entitlements("deploy", "--build-only", cwd=team)
+def test_sams_build_output_is_shown_only_if_it_fails(project, exit_code):
+    (project / "sam").write_text(f"#!/bin/sh\necho said by sam\nexit {exit_code}\n")
+    done = entitlements("deploy", "--build-only", cwd=project)
     assert (done.returncode, "said by sam" in done.stdout + done.stderr) == (exit_code, exit_code)
 
 
@@ -168,13 +172,13 @@ def test_a_version_keeps_its_zero_and_another_class_gets_no_cost(deploy):
     assert (given["PostgresVersion"], "$" in said) == ("16.10", False)
 
 
-def test_leaving_small_is_warned_of(deploy, existing):
-    existing(Size="small")
+def test_leaving_small_is_warned_of(deploy, create_our_stack):
+    create_our_stack(Size="small")
     said, given = deploy("--yes", settings="")
     assert ("the rollback sticks" in said, given["Size"]) == (True, "dev")
 
 
-def test_a_ca_file_has_to_fit_the_database(team, deploy):
+def test_a_ca_file_has_to_fit_the_database(project, deploy):
     expired = {
         "not_before": datetime(2020, 1, 1, tzinfo=UTC),
         "not_after": datetime(2021, 1, 1, tzinfo=UTC),
@@ -184,7 +188,7 @@ def test_a_ca_file_has_to_fit_the_database(team, deploy):
         ("Amazon RDS us-east-1 Root CA", expired, "has expired"),
         ("Amazon RDS us-east-1 Root CA", {}, "has version"),
     ):
-        (team / "database-ca.pem").write_bytes(root_certificate(name, **dates))
+        (project / "database-ca.pem").write_bytes(root_certificate(name, **dates))
         assert words in deploy("--yes", settings='Size = "small"')[0]
 
 
@@ -198,42 +202,42 @@ def root_certificate(name, not_before=None, not_after=None):
     return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
 
-def test_it_takes_the_stack_as_an_option_and_finds_the_file_from_a_subfolder(team, deploy):
+def test_it_takes_the_stack_as_an_option_and_finds_the_file_from_a_subfolder(project, deploy):
     deploy("--yes", "--stack", "entitlements", settings="")
-    (team / "deploy.log").unlink()
-    (team / "app").mkdir()
-    assert entitlements("deploy", "--yes", cwd=team / "app").returncode == 0
-    assert ((team / "deploy.log").exists(), list((team / "app").iterdir())) == (True, [])
+    (project / "deploy.log").unlink()
+    (project / "app").mkdir()
+    assert entitlements("deploy", "--yes", cwd=project / "app").returncode == 0
+    assert ((project / "deploy.log").exists(), list((project / "app").iterdir())) == (True, [])
     assert "Name one stack" in deploy("--yes", "--stack", "")[0]
 
 
-def test_the_teams_index_reaches_the_build_and_its_limits_do_not(team, deploy):
+def test_the_teams_index_reaches_the_build_and_its_limits_do_not(project, deploy):
     index = '[[tool.uv.index]]\nurl = "http://127.0.0.1:1/simple"\n'
-    (team / "pyproject.toml").write_text(
+    (project / "pyproject.toml").write_text(
         f'[tool.uv]\nexclude-newer = "2020-01-01"\nnative-tls = true\n{index}'
     )
     deploy("--yes", settings="")
-    assert tomllib.loads((team / ".entitlements/stack/uv.toml").read_text()) == {
+    assert tomllib.loads((project / ".entitlements/stack/uv.toml").read_text()) == {
         "index": [{"url": "http://127.0.0.1:1/simple"}],
         "native-tls": True,
         "exclude-newer": False,
     }
 
 
-def test_sigterm_stops_sam_and_its_children(team, deploy, existing):
-    existing()
+def test_sigterm_stops_sam_and_its_children(project, deploy, create_our_stack):
+    create_our_stack()
     deploy("--yes", settings="")
-    (team / "sam").write_text(
-        f'#!/bin/sh\n[ "$1" = build ] && exit\nsleep 100 &\necho $! > {team}/pid\nwait'
+    (project / "sam").write_text(
+        f'#!/bin/sh\n[ "$1" = build ] && exit\nsleep 100 &\necho $! > {project}/pid\nwait'
     )
     with subprocess.Popen(
         [COMMAND, "deploy", "--yes"],
-        cwd=team,
+        cwd=project,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
     ) as command:
-        pid = int(eventually(lambda: (team / "pid").exists() and (team / "pid").read_text()))
+        pid = int(eventually(lambda: (project / "pid").exists() and (project / "pid").read_text()))
         command.terminate()
         said = command.communicate(timeout=60)[1]
     assert "was stopped. CloudFormation is doing nothing: entitlements is CREATE_COMPLETE" in said

@@ -40,16 +40,18 @@ plan = "pro"
 
 
 @pytest.fixture(autouse=True)
-def deployed(team, stack, url, use_catalog, existing, monkeypatch):
+def deployed(project, stack, url, use_catalog, create_our_stack, monkeypatch):
     """Seven organizations have pro, one is on team, one on hold, and one on free."""
     monkeypatch.setattr(census, "ORGANIZATIONS_PER_STATEMENT", 3)
     monkeypatch.setattr(census, "MOST_GROUPS", 4)
     monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", url)
-    (team / "entitlements.toml").write_text('[entitlements]\nregion = "us-east-1"\n')
+    (project / "entitlements.toml").write_text('[entitlements]\nregion = "us-east-1"\n')
     stack.environ |= NO_METRICS  # they would be printed too
     use_catalog(CATALOG)
-    stack.environ["CATALOG_PATH"] = shutil.copy(team / "catalog.toml", str(team / "deployed.toml"))
-    existing(version="0.3.0")
+    stack.environ["CATALOG_PATH"] = shutil.copy(
+        project / "catalog.toml", str(project / "deployed.toml")
+    )
+    create_our_stack(version="0.3.0")
     subscribed = {
         **{name: {} for name in ("plain", "also", "overridden", "held", "granted")},
         "with_addon": {"items": [item(), item("storage")]},
@@ -68,22 +70,22 @@ def deployed(team, stack, url, use_catalog, existing, monkeypatch):
     stack.admin("grant", organization_id="granted", plan="team", **BY_SUPPORT)
 
 
-def edit(team, *replacements):
+def edit_catalog(project, *replacements):
     text = CATALOG
     for old, new in zip(replacements[::2], replacements[1::2], strict=True):
         assert old in text
         text = text.replace(old, new, 1)
-    (team / "catalog.toml").write_text(text)
+    (project / "catalog.toml").write_text(text)
 
 
-def dry_run(team):
-    done = entitlements("deploy", "--dry-run", "--json", cwd=team)
+def dry_run(project):
+    done = entitlements("deploy", "--dry-run", "--json", cwd=project)
     found = json.loads(done.stdout)
     assert done.returncode == 3 * bool(found["takes_away"] or found["problems"]), found
     return found
 
 
-def test_each_change_is_listed_with_who_loses_and_gains(team):
+def test_each_change_is_listed_with_who_loses_and_gains(project):
     for replacements, expected in (
         ((), []),
         (
@@ -124,26 +126,26 @@ def test_each_change_is_listed_with_who_loses_and_gains(team):
             ],
         ),
     ):
-        edit(team, *replacements)
+        edit_catalog(project, *replacements)
         found = [
-            (e["place"], e["lose"], e["gain"], e["takes_away"]) for e in dry_run(team)["catalog"]
+            (e["place"], e["lose"], e["gain"], e["takes_away"]) for e in dry_run(project)["catalog"]
         ]
         assert found[:2] == expected
 
 
-def test_a_dry_run_prints_the_parameters_too_and_writes_nothing(team):
-    edit(team, "calls = 10", "calls = 20")
-    with (team / "entitlements.toml").open("a") as file:
+def test_a_dry_run_prints_the_parameters_too_and_writes_nothing(project):
+    edit_catalog(project, "calls = 10", "calls = 20")
+    with (project / "entitlements.toml").open("a") as file:
         file.write("Usage = true")
-    before = sorted(team.rglob("*"))
-    assert dry_run(team)["parameters"] == {"Usage": {"before": "false", "after": "true"}}
-    said = entitlements("deploy", "--dry-run", cwd=team).stdout
+    before = sorted(project.rglob("*"))
+    assert dry_run(project)["parameters"] == {"Usage": {"before": "false", "after": "true"}}
+    said = entitlements("deploy", "--dry-run", cwd=project).stdout
     assert "  plans.pro.limits.calls: 10 -> 20 (organizations: 0 lose, 7 gain)" in said
-    assert sorted(team.rglob("*")) == before
+    assert sorted(project.rglob("*")) == before
 
 
-def test_taking_something_away_needs_a_yes(team, deploy):
-    edit(team, '["export", "sso"]', '["export"]')
+def test_taking_something_away_needs_a_yes(project, deploy):
+    edit_catalog(project, '["export", "sso"]', '["export"]')
     said, given = deploy(typed="\n")
     assert ("Take that away" in said, given) == (True, None)
     said, given = deploy("--yes")
@@ -153,47 +155,47 @@ def test_taking_something_away_needs_a_yes(team, deploy):
     )
 
 
-def test_a_plan_that_is_in_use_is_not_dropped(team, deploy):
-    edit(team, "[plans.team]", "[plans.max]")
+def test_a_plan_that_is_in_use_is_not_dropped(project, deploy):
+    edit_catalog(project, "[plans.team]", "[plans.max]")
     said, given = deploy("--yes")
     assert ("still in use (organizations: 1)" in said, given) == (True, None)
 
 
-def test_a_former_name_that_is_still_stored_is_not_dropped_unnoticed(team):
+def test_a_former_name_that_is_still_stored_is_not_dropped_unnoticed(project):
     renamed = ("[plans.team]", "[plans.max]", "[addons.storage]", "[addons.disk]")
     with_former_names = CATALOG.replace("[plans.team]", '[plans.max]\nrenamed_from = ["team", "x"]')
-    (team / "deployed.toml").write_text(
+    (project / "deployed.toml").write_text(
         with_former_names.replace("[addons.storage]", '[addons.disk]\nrenamed_from = ["storage"]')
     )
-    edit(team, *renamed)
-    found = dry_run(team)
+    edit_catalog(project, *renamed)
+    found = dry_run(project)
     listed = [(each["before"], each["lose"], each["takes_away"]) for each in found["catalog"]]
     assert listed == [("team", 1, True), ("x", 0, False), ("storage", 1, True)]
     assert "still in use (organizations: 1)" in found["problems"][0]
 
 
-def test_a_dry_run_that_cannot_compare_does_not_pass(team):
-    (team / "deployed.toml").unlink()
-    done = entitlements("deploy", "--dry-run", cwd=team)
+def test_a_dry_run_that_cannot_compare_does_not_pass(project):
+    (project / "deployed.toml").unlink()
+    done = entitlements("deploy", "--dry-run", cwd=project)
     assert (done.returncode, "could not be compared" in done.stdout) == (3, True)
 
 
-def test_an_earlier_version_is_compared_as_far_as_it_tells(team, monkeypatch):
+def test_an_earlier_version_is_compared_as_far_as_it_tells(project, monkeypatch):
     def refuse(*_):
         raise InvalidRequest("census: no such key")
 
     monkeypatch.setattr(census, "census", refuse)
-    edit(team, '["export", "sso"]', '["export"]', "days = 7", "days = 1")
-    found = dry_run(team)
+    edit_catalog(project, '["export", "sso"]', '["export"]', "days = 7", "days = 1")
+    found = dry_run(project)
     assert [(e["place"], e["lose"], e["takes_away"]) for e in found["catalog"]] == [
         ("plans.team.features", None, True)
     ]
     assert any("no organizations were counted" in each for each in found["warnings"])
 
 
-def test_a_database_that_is_down_stops_no_deploy(team, deploy, sql):
+def test_a_database_that_is_down_stops_no_deploy(project, deploy, sql):
     sql("DROP VIEW entitlement_answers")
-    edit(team, "calls = 99", "calls = 9")
+    edit_catalog(project, "calls = 99", "calls = 9")
     said, given = deploy("--yes")
     assert (
         "! plans.team.limits.calls: 99 -> 9\n" in said,
@@ -202,14 +204,14 @@ def test_a_database_that_is_down_stops_no_deploy(team, deploy, sql):
     ) == (True, True, True)
 
 
-def test_credits_without_usage_are_warned_of(team):
+def test_credits_without_usage_are_warned_of(project):
     pack = (
         "[one_time.pack]\ncredits = { calls = 1 }\ncredits_from = 2020-01-01\n[one_time.lifetime]"
     )
-    edit(team, "[one_time.lifetime]", pack)
+    edit_catalog(project, "[one_time.lifetime]", pack)
     for command in (["check"], ["deploy", "--dry-run"]):
-        assert "nothing can spend the credits" in entitlements(*command, cwd=team).stdout
+        assert "nothing can spend the credits" in entitlements(*command, cwd=project).stdout
 
 
-def test_destroy_says_how_many_are_still_paying(team):
-    assert "still paying: 8." in entitlements("destroy", cwd=team).stdout
+def test_destroy_says_how_many_are_still_paying(project):
+    assert "still paying: 8." in entitlements("destroy", cwd=project).stdout

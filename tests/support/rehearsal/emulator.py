@@ -24,7 +24,7 @@ RDS_HOST = "rds.invalid"
 RESOURCE_TYPES = provisioners._RESOURCE_HANDLERS
 
 
-def around(owner, name):
+def wrap(owner, name):
     """Replaces a function of a module, class or dict. The new one gets the old one first."""
     is_dict = isinstance(owner, dict)
     original = owner[name] if is_dict else getattr(owner, name)
@@ -42,7 +42,7 @@ def around(owner, name):
     return replace
 
 
-def lead_functions_to_our_servers():
+def point_functions_at_local_servers():
     """Done as each function starts, so that no deploy or rollback can point one at Stripe."""
     unpacking = threading.Lock()
 
@@ -52,7 +52,7 @@ def lead_functions_to_our_servers():
         zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
         return folder
 
-    @around(lambda_runtime.Worker, "_spawn")
+    @wrap(lambda_runtime.Worker, "_spawn")
     def _(spawn, worker):
         declared = worker.config
         stack = declared["FunctionName"].rpartition("-")[0]
@@ -81,7 +81,7 @@ def name_errors_by_their_class():
         message, '"error": "raised " + json.dumps([type(e).__name__, str(e)]), "trace"'
     )
 
-    @around(lambda_svc, "_execute_function_warm")
+    @wrap(lambda_svc, "_execute_function_warm")
     def _(execute, *arguments, **named):
         result = execute(*arguments, **named)
         text = result["body"].get("errorMessage", "") if result.get("error") else ""
@@ -114,13 +114,13 @@ def make_routes_from_the_openapi_body():
         }
         provisioners._apigw_v2_route_create("", route, "")
 
-    @around(RESOURCE_TYPES["AWS::ApiGatewayV2::Api"], "create")
+    @wrap(RESOURCE_TYPES["AWS::ApiGatewayV2::Api"], "create")
     def _(create, name, properties, *rest):
         made = create(name, properties, *rest)
         set_routes(made[0], properties)
         return made
 
-    @around(RESOURCE_TYPES["AWS::ApiGatewayV2::Api"], "update")
+    @wrap(RESOURCE_TYPES["AWS::ApiGatewayV2::Api"], "update")
     def _(update, id, before, properties, *rest):
         made = update(id, before, properties, *rest)
         set_routes(made[0], properties)
@@ -137,7 +137,7 @@ def refer_to_secrets_by_arn():
         return None
 
     for step in ("create", "update", "delete"):
-        around(RESOURCE_TYPES["AWS::SecretsManager::Secret"], step)(by_arn)
+        wrap(RESOURCE_TYPES["AWS::SecretsManager::Secret"], step)(by_arn)
 
 
 def accept_alarms_with_metric_math():
@@ -151,13 +151,13 @@ def accept_alarms_with_metric_math():
 
     alarm = RESOURCE_TYPES["AWS::CloudWatch::Alarm"]
     for step in alarm.keys() & {"create", "update"}:
-        around(alarm, step)(lambda handler, *arguments: handler(*map(without_math, arguments)))
+        wrap(alarm, step)(lambda handler, *arguments: handler(*map(without_math, arguments)))
 
 
 def keep_attributes_in_nested_stacks():
     """When ministack updates a nested stack, a resource that did not change loses them."""
 
-    @around(provisioners, "_update_resource")
+    @wrap(provisioners, "_update_resource")
     def _(update, kind, id, before, after, stack, logical_id=None, old_attrs=None):
         if old_attrs is None and stack in cloudformation._stacks:
             resources = cloudformation._stacks[stack]["_resources"]
@@ -169,7 +169,7 @@ def show_templates_with_urls_of_s3():
     """`sam delete` parses no other URL. It takes the bucket and key, and asks our endpoint."""
     endpoint = f"{os.environ['AWS_ENDPOINT_URL']}/".encode()
 
-    @around(handlers._ACTION_HANDLERS, "GetTemplate")
+    @wrap(handlers._ACTION_HANDLERS, "GetTemplate")
     def _(get_template, request):
         *head, body = get_template(request)
         return *head, body.replace(endpoint, b"https://s3.amazonaws.com/")
@@ -192,7 +192,7 @@ def stand_in_for_rds_and_its_network():
             "delete": lambda *_: None,
         }
 
-    @around(provisioners, "_rds_db_instance_attrs")
+    @wrap(provisioners, "_rds_db_instance_attrs")
     def _(attributes_of, instance):
         owner = secretsmanager._secrets[SETTINGS["rds_secret"]]["ARN"]
         ours = {"Endpoint.Address": RDS_HOST, "MasterUserSecret.SecretArn": owner}
@@ -200,7 +200,7 @@ def stand_in_for_rds_and_its_network():
 
 
 if __name__ == "__main__":
-    lead_functions_to_our_servers()
+    point_functions_at_local_servers()
     name_errors_by_their_class()
     make_routes_from_the_openapi_body()
     refer_to_secrets_by_arn()

@@ -13,7 +13,7 @@ from entitlements_tools.stripe_simulator import buyer
 from entitlements_tools.stripe_simulator.account import BILLING_KEY, READ_ONLY_KEY
 from tests.support.builds import SAM, path_with_python
 
-PATIENCE = 60  # seconds for a call, which may be a cold start on a busy machine
+CALL_TIMEOUT = 60  # seconds for a call, which may be a cold start on a busy machine
 
 
 class Team:
@@ -26,7 +26,7 @@ class Team:
         """Returns all that it printed."""
         return self._run([self._command, *arguments], self.folder, answers, exits, env or {})
 
-    def ask(self, *arguments):
+    def json_from(self, *arguments):
         return json.loads(self.entitlements(*arguments, "--stack", self.stack, "--json"))
 
     def sam(self, *arguments, cwd=None):
@@ -69,7 +69,9 @@ class Team:
         return {each["OutputKey"]: each["OutputValue"] for each in self.described()["Outputs"]}
 
     def client(self):
-        return EntitlementsClient(self.stack, ttl=0, timeout=PATIENCE, session=self.account.session)
+        return EntitlementsClient(
+            self.stack, ttl=0, timeout=CALL_TIMEOUT, session=self.account.session
+        )
 
     def buy(self, organization_id, plan):
         """Registers, pays in Checkout, and has Stripe's events delivered through the gateway."""
@@ -93,7 +95,7 @@ class Team:
             "Stripe-Signature": sign(body, secret or self._signing_secret()),
         }
         url = self.account.gateway(endpoint["url"])
-        return requests.post(url, body, headers=headers, timeout=PATIENCE)
+        return requests.post(url, body, headers=headers, timeout=CALL_TIMEOUT)
 
     def _signing_secret(self):
         arn = self.outputs()["StripeSigningSecretArn"]

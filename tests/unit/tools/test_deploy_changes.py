@@ -6,11 +6,11 @@ import pytest
 import yaml
 
 from entitlements import __version__
-from entitlements_tools.deploy.changes import is_older, losses, monthly_cost, refusal
+from entitlements_tools.deploy.changes import forbidden_change, is_older, losses, monthly_cost
 from entitlements_tools.deploy.parameters import name_problem, value_problem, with_defaults
 from tests.support.command import ROOT
 
-THEIRS = {"DatabaseHost": "db.example.com"}
+EXISTING_DATABASE = {"DatabaseHost": "db.example.com"}
 
 
 @pytest.mark.parametrize(
@@ -18,10 +18,18 @@ THEIRS = {"DatabaseHost": "db.example.com"}
     [
         ({"Billing": "true"}, {}, "stored Stripe key is deleted"),
         ({"Api": "true"}, {}, "URL is deleted"),
-        ({}, THEIRS, "gives up its own database"),
-        (THEIRS, {}, "for a new database"),
-        (THEIRS, THEIRS | {"DatabaseSchema": "other"}, "another database or schema"),
-        (THEIRS, THEIRS | {"DatabaseUserSuffix": ".other"}, "another database or schema"),
+        ({}, EXISTING_DATABASE, "gives up its own database"),
+        (EXISTING_DATABASE, {}, "for a new database"),
+        (
+            EXISTING_DATABASE,
+            EXISTING_DATABASE | {"DatabaseSchema": "other"},
+            "another database or schema",
+        ),
+        (
+            EXISTING_DATABASE,
+            EXISTING_DATABASE | {"DatabaseUserSuffix": ".other"},
+            "another database or schema",
+        ),
         ({"Size": "prod"}, {}, "loses its standby"),
         ({}, {"DatabaseSnapshot": "monday"}, "replaced by the snapshot monday"),
         ({}, {"VpcId": "vpc-1"}, "can replace the database"),
@@ -35,7 +43,10 @@ def test_a_change_that_destroys_something_says_what(before, after, words):
 
 @pytest.mark.parametrize(
     ("before", "after"),
-    [({}, {"Billing": "true", "Size": "prod"}), (THEIRS, THEIRS | {"VpcId": "vpc-1"})],
+    [
+        ({}, {"Billing": "true", "Size": "prod"}),
+        (EXISTING_DATABASE, EXISTING_DATABASE | {"VpcId": "vpc-1"}),
+    ],
 )
 def test_other_changes_destroy_nothing(before, after):
     assert list(losses(with_defaults(before), with_defaults(after))) == []
@@ -43,8 +54,8 @@ def test_other_changes_destroy_nothing(before, after):
 
 def test_a_snapshot_is_never_cleared():
     restored = with_defaults({"DatabaseSnapshot": "monday"})
-    assert "empty" in refusal(restored, with_defaults({}))
-    assert refusal(restored, restored | {"DatabaseSnapshot": "tuesday"}) is None
+    assert "empty" in forbidden_change(restored, with_defaults({}))
+    assert forbidden_change(restored, restored | {"DatabaseSnapshot": "tuesday"}) is None
 
 
 def test_versions_compare_as_numbers():
@@ -52,7 +63,7 @@ def test_versions_compare_as_numbers():
 
 
 def test_the_cost_follows_the_database_the_network_and_the_parts():
-    profiles = ({}, {"Size": "prod", "VpcId": "vpc-1"}, THEIRS | {"Billing": "true"})
+    profiles = ({}, {"Size": "prod", "VpcId": "vpc-1"}, EXISTING_DATABASE | {"Billing": "true"})
     assert [monthly_cost(with_defaults(each)) for each in profiles] == [80, 86, 8]
 
 

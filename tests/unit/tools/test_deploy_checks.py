@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from entitlements_tools.deploy.checks import problems_in
+from entitlements_tools.deploy.checks import account_problems
 from entitlements_tools.deploy.parameters import with_defaults
 
 ZONES = {"a": "use1-az1", "b": "use1-az2", "c": "use1-az4", "d": "use1-az3"}
@@ -33,7 +33,7 @@ def problems(offered, unreserved=1000, before=None, **values):
         },
     )
     session, warnings = SimpleNamespace(client=lambda name: client), []
-    found = problems_in(
+    found = account_problems(
         session, "s", with_defaults(values), before and with_defaults(before), warnings.append
     )
     return " ".join(found + warnings)

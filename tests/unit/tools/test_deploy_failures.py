@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import boto3
 from botocore.stub import Stubber
 
-from entitlements_tools.deploy.account import CloudFormation
+from entitlements_tools.deploy.cloudformation import CloudFormation
 
 STACK = "AWS::CloudFormation::Stack"
 
@@ -52,6 +52,6 @@ def test_it_is_found_inside_a_nested_stack_of_a_stack_that_has_deleted_itself():
         stub.add_response("list_stacks", {"StackSummaries": deleted})
         stub.add_response("describe_stack_events", outer, {"StackName": "arn:mine"})
         stub.add_response("describe_stack_events", inner, {"StackName": "arn:Database"})
-        account = CloudFormation(SimpleNamespace(client=lambda name: client), "mine")
-        cause = account.first_cause(at(10))
+        cloudformation = CloudFormation(SimpleNamespace(client=lambda name: client), "mine")
+        cause = cloudformation.first_cause(at(10))
     assert cause == "Database/Proxy: RDS Proxy is not available in this zone"

@@ -14,7 +14,7 @@ from entitlements_tools.wording import terms
 
 Actor = Annotated[str | None, typer.Option(help="For the audit log; your login name by default.")]
 Reason = Annotated[str, typer.Option(help="For the audit log.")]
-AnyReason = Annotated[str | None, typer.Option(help="For the audit log.")]
+OptionalReason = Annotated[str | None, typer.Option(help="For the audit log.")]
 Expires = Annotated[
     str | None, typer.Option(help="30d, 2027-01-31, or an ISO time. UTC unless it says.")
 ]
@@ -33,8 +33,8 @@ def grant(
     as_json: AsJson = False,
 ) -> None:
     """Give an organization a plan, whatever Stripe says."""
-    answer = _ask(target, "grant", organization_id, reason, actor, expires, plan=plan)
-    _show_made(answer, "grant", as_json)
+    answer = _adjust(target, "grant", organization_id, reason, actor, expires, plan=plan)
+    _show_adjustment(answer, "grant", as_json)
 
 
 @on_a_stack
@@ -42,12 +42,12 @@ def revoke(
     target: Target,
     organization_id: Organization,
     plan: Annotated[str | None, typer.Argument(help="All its grants, if left out.")] = None,
-    reason: AnyReason = None,
+    reason: OptionalReason = None,
     actor: Actor = None,
     as_json: AsJson = False,
 ) -> None:
     """End a grant."""
-    answer = _ask(target, "revoke", organization_id, reason, actor, plan=plan)
+    answer = _adjust(target, "revoke", organization_id, reason, actor, plan=plan)
     _show_ended(answer, "Grants", "revoked", as_json)
 
 
@@ -66,9 +66,9 @@ def override(
     as_json: AsJson = False,
 ) -> None:
     """Replace one feature or limit of an organization, as in `--limit seats 50`."""
-    subject = _subject(feature, limit) | {"value": _value(value)}
-    answer = _ask(target, "override", organization_id, reason, actor, expires, **subject)
-    _show_made(answer, "override", as_json)
+    subject = _feature_or_limit(feature, limit) | {"value": _parse_value(value)}
+    answer = _adjust(target, "override", organization_id, reason, actor, expires, **subject)
+    _show_adjustment(answer, "override", as_json)
 
 
 @on_a_stack
@@ -77,13 +77,13 @@ def clear_override(
     organization_id: Organization,
     feature: Feature = None,
     limit: Limit = None,
-    reason: AnyReason = None,
+    reason: OptionalReason = None,
     actor: Actor = None,
     as_json: AsJson = False,
 ) -> None:
     """End an override."""
-    subject = _subject(feature, limit)
-    answer = _ask(target, "clear_override", organization_id, reason, actor, **subject)
+    subject = _feature_or_limit(feature, limit)
+    answer = _adjust(target, "clear_override", organization_id, reason, actor, **subject)
     _show_ended(answer, "Overrides", "cleared", as_json)
 
 
@@ -97,19 +97,23 @@ def hold(
     as_json: AsJson = False,
 ) -> None:
     """Give an organization only the free plan, whatever Stripe, grants and overrides say."""
-    _show_made(_ask(target, "hold", organization_id, reason, actor, expires), "hold", as_json)
+    _show_adjustment(
+        _adjust(target, "hold", organization_id, reason, actor, expires), "hold", as_json
+    )
 
 
 @on_a_stack
 def unhold(
     target: Target,
     organization_id: Organization,
-    reason: AnyReason = None,
+    reason: OptionalReason = None,
     actor: Actor = None,
     as_json: AsJson = False,
 ) -> None:
     """Lift a hold."""
-    _show_ended(_ask(target, "unhold", organization_id, reason, actor), "Holds", "lifted", as_json)
+    _show_ended(
+        _adjust(target, "unhold", organization_id, reason, actor), "Holds", "lifted", as_json
+    )
 
 
 @on_a_stack
@@ -128,8 +132,8 @@ def credit(
 ) -> None:
     """Give an organization units of a quota, which it spends once its allowance is used up."""
     what = {"name": name, "amount": amount, "key": key}
-    answer = _ask(target, "credit", organization_id, reason, actor, expires, **what)
-    _show_made(answer, "credit", as_json)
+    answer = _adjust(target, "credit", organization_id, reason, actor, expires, **what)
+    _show_adjustment(answer, "credit", as_json)
 
 
 @on_a_stack
@@ -137,16 +141,16 @@ def revoke_credit(
     target: Target,
     organization_id: Organization,
     id: Annotated[str, typer.Argument(help="As `explain` shows it. It can be a bought pack's.")],
-    reason: AnyReason = None,
+    reason: OptionalReason = None,
     actor: Actor = None,
     as_json: AsJson = False,
 ) -> None:
     """End what is left of a credit. This refunds no money."""
-    answer = _ask(target, "revoke_credit", organization_id, reason, actor, id=id)
-    _show_made(answer, "credit", as_json)
+    answer = _adjust(target, "revoke_credit", organization_id, reason, actor, id=id)
+    _show_adjustment(answer, "credit", as_json)
 
 
-def _ask(
+def _adjust(
     target: Target,
     action: str,
     organization_id: str,
@@ -160,16 +164,16 @@ def _ask(
         organization_id=organization_id,
         reason=reason,
         actor=actor or getpass.getuser(),
-        expires_at=None if expires is None else _moment(expires).isoformat(),
+        expires_at=None if expires is None else _parse_expiry(expires).isoformat(),
         **more,
     )
 
 
-def _show_made(answer: dict[str, Any], key: str, as_json: bool) -> None:
+def _show_adjustment(answer: dict[str, Any], key: str, as_json: bool) -> None:
     if as_json:
         show_json(answer)
     else:
-        views.show_row(answer[key])
+        views.show_fields(answer[key])
 
 
 def _show_ended(answer: dict[str, Any], what: str, key: str, as_json: bool) -> None:
@@ -181,20 +185,20 @@ def _show_ended(answer: dict[str, Any], what: str, key: str, as_json: bool) -> N
             say(f"  {terms(each)}", "dim")
 
 
-def _subject(feature: str | None, limit: str | None) -> dict[str, Any]:
+def _feature_or_limit(feature: str | None, limit: str | None) -> dict[str, Any]:
     if (feature is None) == (limit is None):
         raise typer.BadParameter("give either --feature or --limit")
     return {"feature": feature, "limit": limit}
 
 
-def _value(text: str) -> bool | int | str:
+def _parse_value(text: str) -> bool | int | str:
     """The service says what is wrong with any other text."""
     if re.fullmatch(r"[0-9]{1,20}", text):
         return int(text)
     return {"true": True, "false": False}.get(text.lower(), text.lower())
 
 
-def _moment(text: str) -> datetime:
+def _parse_expiry(text: str) -> datetime:
     if days := re.fullmatch(r"(\d{1,5})d", text):
         return datetime.now(UTC) + timedelta(days=int(days[1]))
     try:

@@ -23,7 +23,7 @@ from entitlements_tools.cli.output import FAILED, WRONG_COMMAND_LINE, show_error
 from entitlements_tools.errors import ToolError, WrongCommandLine
 
 
-def _with_plain_flags(parameters: list[Any]) -> list[Any]:
+def _hide_flag_metavars(parameters: list[Any]) -> list[Any]:
     """Typer's help would show `--json <bool>`, though a flag takes no value."""
     for each in parameters:
         if getattr(each, "is_flag", False):
@@ -33,12 +33,12 @@ def _with_plain_flags(parameters: list[Any]) -> list[Any]:
 
 class _Command(TyperCommand):
     def get_params(self, ctx: Any) -> list[Any]:
-        return _with_plain_flags(super().get_params(ctx))
+        return _hide_flag_metavars(super().get_params(ctx))
 
 
 class _Group(TyperGroup):
     def get_params(self, ctx: Any) -> list[Any]:
-        return _with_plain_flags(super().get_params(ctx))
+        return _hide_flag_metavars(super().get_params(ctx))
 
 
 app = typer.Typer(
@@ -79,13 +79,16 @@ def run(arguments: list[str]) -> int:
     return WRONG_COMMAND_LINE if isinstance(failure, WrongCommandLine) else FAILED
 
 
-LOCAL, OPERATE = "On this machine", "On the local stack, or with --stack on a deployed one"
+LOCAL_PANEL, ANY_STACK_PANEL = (
+    "On this machine",
+    "On the local stack, or with --stack on a deployed one",
+)
 
 for on_this_machine in (
     *(local.demo, local.dev, catalog.init, catalog.check),
     *(local.trigger, local.event, local.simulate),
 ):
-    app.command(cls=_Command, rich_help_panel=LOCAL)(on_this_machine)
+    app.command(cls=_Command, rich_help_panel=LOCAL_PANEL)(on_this_machine)
 
 for on_aws in (deploy.deploy, connect.connect, deploy.outputs, deploy.destroy):
     app.command(cls=_Command, rich_help_panel="On AWS")(on_aws)
@@ -117,4 +120,4 @@ for name, command in {
     "sweep": repairs.sweep,
     "migrate": repairs.migrate,
 }.items():
-    app.command(name, cls=_Command, rich_help_panel=OPERATE)(command)
+    app.command(name, cls=_Command, rich_help_panel=ANY_STACK_PANEL)(command)

@@ -12,11 +12,9 @@ from entitlements_tools.cli.connect import ask_for_secret
 from entitlements_tools.cli.draft import draft_catalog, starting_catalog
 from entitlements_tools.cli.output import say, show_json, show_table
 from entitlements_tools.cli.target import AsJson
-from entitlements_tools.deploy.stacks_file import stacks_without_usage
+from entitlements_tools.deploy.stacks_file import CATALOG_FILE, stacks_without_usage
 from entitlements_tools.errors import ToolError
 from entitlements_tools.wording import catalog_table
-
-OWN = Path("catalog.toml")
 
 
 def init(
@@ -28,14 +26,14 @@ def init(
     ] = False,
 ) -> None:
     """Write a commented catalog.toml into this folder, for `dev` and `deploy` to use."""
-    if OWN.exists():
-        raise ToolError(f"There is a {OWN} here already. Edit it, or move it away first.")
-    text = _drafted() if from_stripe else starting_catalog()
+    if CATALOG_FILE.exists():
+        raise ToolError(f"There is a {CATALOG_FILE} here already. Edit it, or move it away first.")
+    text = _draft_from_stripe() if from_stripe else starting_catalog()
     try:
-        OWN.write_text(text, encoding="utf-8")
+        CATALOG_FILE.write_text(text, encoding="utf-8")
     except OSError as error:
-        raise ToolError(f"Cannot write {OWN}: {error.strerror}.") from None
-    say(f"Wrote {OWN}. Put your features and limits into it, then run `entitlements check`.")
+        raise ToolError(f"Cannot write {CATALOG_FILE}: {error.strerror}.") from None
+    say(f"Wrote {CATALOG_FILE}. Add your features and limits, then run `entitlements check`.")
 
 
 def check(
@@ -49,19 +47,19 @@ def check(
 
     path = file or own_catalog_path(os.environ)
     catalog = checked_catalog(path)
-    doubts = [f"{each.message} {each.fix}" for each in doubts_about(catalog)]
+    warnings = [f"{each.message} {each.fix}" for each in doubts_about(catalog)]
     for stack in stacks_without_usage() if catalog.one_time else ():
-        doubts += [f"{stack}: {e.message} {e.fix}" for e in credits_without_usage(catalog)]
+        warnings += [f"{stack}: {e.message} {e.fix}" for e in credits_without_usage(catalog)]
     if as_json:
-        return show_json({"file": str(path), **catalog.as_json(), "warnings": doubts})
+        return show_json({"file": str(path), **catalog.as_json(), "warnings": warnings})
     say(f"{path} is valid.")
     show_table("Plans, from lowest to highest, and add-ons", *catalog_table(catalog))
-    for doubt in doubts:
-        say(f"Warning: {doubt}", "yellow")
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
     return None
 
 
-def _drafted() -> str:
+def _draft_from_stripe() -> str:
     from entitlements.stripe_access.api import StripeApi
 
     key = os.getenv("STRIPE_API_KEY", "").strip() or ask_for_secret("Stripe API key")

@@ -17,14 +17,14 @@ def connect(
     region: Region = None,
 ) -> None:
     """Create the Stripe endpoint, store the secrets and run `doctor`. Safe to run twice."""
-    from entitlements_tools.connect.deployed import DeployedStack
-    from entitlements_tools.connect.steps import Connection
+    from entitlements_tools.connect.stack_secrets import StackSecrets
+    from entitlements_tools.connect.steps import Connect
 
     target = Target(stack=stack, profile=profile, region=region)
     assert target.session
-    deployed = DeployedStack(target.session, stack)
+    deployed = StackSecrets(target.session, stack)
     sells_once = bool(target.call("read", catalog=True).get("one_time"))
-    Connection(deployed, ask_for_secret, say, sells_once=sells_once).make()
+    Connect(deployed, ask_for_secret, say, sells_once=sells_once).run()
     say("")
     lookups.run_doctor(target, as_json=False)
 

@@ -1,6 +1,6 @@
 """One organization's way from free to pro and back, on a throwaway stack."""
 
-from entitlements_tools.cli.output import console, say, text
+from entitlements_tools.cli.output import console, escaped, say
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local_stack.stack import Stack, throwaway_stack
 from entitlements_tools.scenarios.director import Director, Trigger
@@ -35,7 +35,7 @@ def run_demo() -> None:
             story, (delivery,) = director.play(trigger)
             if delivery.outcome != expected:
                 raise ToolError(f"Expected {expected}, got {delivery.outcome}: {delivery.message}")
-            console.print(text(story), width=min(console.width, 100))
+            console.print(escaped(story), width=min(console.width, 100))
             calls = f"Stripe calls: {len(stack.stripe.calls)}"
             say(f"{delivery.type} -> {delivery.status} {delivery.outcome} ({calls})", "cyan")
             answer, earlier = stack.read(ORGANIZATION), answer

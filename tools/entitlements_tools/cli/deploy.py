@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from entitlements_tools.cli.output import attention_if, note, say, show_json
-from entitlements_tools.cli.target import AsJson, Profile, Region, StackName
-from entitlements_tools.deploy.account import CloudFormation, Deployed
+from entitlements_tools.cli.output import exit_if_attention_needed, say, say_on_stderr, show_json
+from entitlements_tools.cli.target import AsJson, Profile, Region, StackOption
+from entitlements_tools.deploy.cloudformation import CloudFormation, StackDescription
 from entitlements_tools.deploy.login import Login
-from entitlements_tools.deploy.stacks_file import only_stack, team_folder
+from entitlements_tools.deploy.stacks_file import default_stack, project_folder
 from entitlements_tools.errors import ToolError, WrongCommandLine
 
-Stack = Annotated[
+StackArgument = Annotated[
     str | None,
     typer.Argument(
         metavar="[STACK]", help="By default the only one in entitlements.toml, or `entitlements`."
@@ -21,7 +21,7 @@ Stack = Annotated[
 
 
 def deploy(
-    stack: Stack = None,
+    stack: StackArgument = None,
     yes: Annotated[
         bool, typer.Option("--yes", help="Do not ask, unless the deploy destroys something.")
     ] = False,
@@ -33,7 +33,7 @@ def deploy(
         bool, typer.Option("--build-only", help="Only build, which needs no access to AWS.")
     ] = False,
     as_json: AsJson = False,
-    name: StackName = None,
+    name: StackOption = None,
     profile: Profile = None,
 ) -> None:
     """Create or update a stack on AWS, with your catalog.toml and entitlements.toml."""
@@ -41,11 +41,11 @@ def deploy(
 
     if (as_json and not dry_run) or (dry_run and build_only):
         raise WrongCommandLine("--json needs --dry-run, which does not go with --build-only.")
-    with chdir(team_folder()):
+    with chdir(project_folder()):
         if build_only:
             return steps.build_only(say)
         deploying = steps.Deploy(
-            _named(stack, name, "to deploy"), profile, note if dry_run else say
+            _chosen_stack(stack, name, "to deploy"), profile, say_on_stderr if dry_run else say
         )
         if not dry_run:
             return deploying.run(yes=yes)
@@ -56,8 +56,10 @@ def deploy(
         for line in (*found.lines(), *(f"Problem: {each}" for each in found.problems)):
             say(line)
         say("This was a dry run, so nothing was changed.")
-    is_unjudged = found.deployed is not None and found.catalog_changes is None
-    return attention_if(found.takes_away or found.losses or found.problems or is_unjudged)
+    comparison_failed = found.deployed is not None and found.catalog_changes is None
+    return exit_if_attention_needed(
+        found.takes_away or found.losses or found.problems or comparison_failed
+    )
 
 
 def outputs(
@@ -65,16 +67,16 @@ def outputs(
         str | None, typer.Argument(help="Print only this one's value, such as WebhookUrl.")
     ] = None,
     as_json: AsJson = False,
-    stack: StackName = None,
+    stack: StackOption = None,
     profile: Profile = None,
     region: Region = None,
 ) -> None:
     """Print a stack's outputs: its URLs, and the policies for your services."""
-    stack = stack or only_stack("with --stack")
+    stack = stack or default_stack("with --stack")
     session = Login.for_stack(stack, profile, region).session
     if (described := CloudFormation(session, stack).describe()) is None:
         raise ToolError(f"There is no stack {stack} in {session.region_name}.")
-    found = dict(sorted(Deployed.of(described).outputs.items()))
+    found = dict(sorted(StackDescription.parse(described).outputs.items()))
     if not found:
         raise ToolError(f"The stack {stack} is {described['StackStatus']}, and has no outputs.")
     if name is not None and name not in found:
@@ -89,18 +91,21 @@ def outputs(
 
 
 def destroy(
-    stack: Stack = None, name: StackName = None, profile: Profile = None, region: Region = None
+    stack: StackArgument = None,
+    name: StackOption = None,
+    profile: Profile = None,
+    region: Region = None,
 ) -> None:
     """Delete a stack, once you have typed its name. A final snapshot of its database stays."""
     from entitlements_tools.deploy.destroy import Destroy
 
-    stack = _named(stack, name, "to destroy")
+    stack = _chosen_stack(stack, name, "to destroy")
     Destroy(Login.for_stack(stack, profile, region), stack, say).run()
 
 
-def _named(argument: str | None, option: str | None, what: str) -> str:
+def _chosen_stack(argument: str | None, option: str | None, what: str) -> str:
     """A blank name, as from an unset variable, must not mean the default stack."""
     names = {each for each in (argument, option) if each is not None}
     if len(names) > 1 or not all(map(str.strip, names)):
         raise WrongCommandLine(f"Name one stack {what}.")
-    return names.pop() if names else only_stack(what)
+    return names.pop() if names else default_stack(what)

@@ -11,7 +11,7 @@ from entitlements.settings import Settings
 
 Json = dict[str, Any]
 
-_MONTHS = {"day": 1 / 30, "week": 7 / 30, "month": 1, "year": 12}
+_MONTHS_PER_INTERVAL = {"day": 1 / 30, "week": 7 / 30, "month": 1, "year": 12}
 _HEAD = """\
 # Drafted from your Stripe account: a plan for each product, from the cheapest to the dearest.
 #
@@ -40,9 +40,9 @@ def draft_catalog(products: list[Json], prices: list[Json]) -> str:
     names: set[str] = set()
     for product, own in sorted(by_product.items(), key=lambda each: _monthly_cost(each[1])):
         title = titles.get(product, product)
-        name = _unused(_name_for(title), names)
+        name = _unique_name(_plan_name(title), names)
         names.add(name)
-        tables[name] = _table(name, title, product, [each for each in own if each["active"]])
+        tables[name] = _plan_table(name, title, product, [each for each in own if each["active"]])
     return "\n".join([_HEAD, *_billing_tables(), *tables.values()])
 
 
@@ -52,7 +52,7 @@ def _billing_tables() -> list[str]:
     return [f"{each}\n" for each in paragraphs if re.search(r"(?m)^\[(billing|checkout)\]$", each)]
 
 
-def _table(name: str, title: str, product: str, active: list[Json]) -> str:
+def _plan_table(name: str, title: str, product: str, active: list[Json]) -> str:
     """Checkout sells the prices that are named. The product also matches archived ones."""
     keys = {
         "lookup_keys": [each["lookup_key"] for each in active if _has_a_usable_key(each)],
@@ -60,8 +60,8 @@ def _table(name: str, title: str, product: str, active: list[Json]) -> str:
         "products": [product],
     }
     lines = [f"[plans.{name}]{'' if active else '  # no longer sold'}"]
-    lines.append(f"title = {_quoted(title[:255])}")
-    lines += [f"{key} = {_quoted(values)}" for key, values in keys.items() if values]
+    lines.append(f"title = {_as_toml(title[:255])}")
+    lines += [f"{key} = {_as_toml(values)}" for key, values in keys.items() if values]
     return "\n".join([*lines, "features = []", "limits = {}", "max_quantity = 1", ""])
 
 
@@ -73,23 +73,25 @@ def _has_a_usable_key(price: Json) -> bool:
 def _monthly_cost(prices: list[Json]) -> float:
     """A tiered price has no single amount, and comes last."""
     costs = [
-        each["unit_amount"] / _MONTHS[every["interval"]] / every.get("interval_count", 1)
+        each["unit_amount"]
+        / _MONTHS_PER_INTERVAL[every["interval"]]
+        / every.get("interval_count", 1)
         for each in [price for price in prices if price["active"]] or prices
         if each.get("unit_amount") is not None and (every := each["recurring"])
     ]
     return min(costs, default=float("inf"))
 
 
-def _name_for(title: str) -> str:
+def _plan_name(title: str) -> str:
     plain = unicodedata.normalize("NFKD", title).encode("ascii", "ignore").decode()
     return "_".join(re.findall(r"[a-z0-9]+", plain.lower()))[:60] or "plan"
 
 
-def _unused(name: str, taken: set[str]) -> str:
+def _unique_name(name: str, taken: set[str]) -> str:
     numbered = (f"{name}_{number}" for number in range(2, len(taken) + 2))
     return next(each for each in (name, *numbered) if each not in taken)
 
 
-def _quoted(value: str | list[str]) -> str:
+def _as_toml(value: str | list[str]) -> str:
     """JSON's strings are TOML's too, once DEL is escaped."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

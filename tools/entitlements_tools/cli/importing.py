@@ -12,9 +12,16 @@ import typer
 from entitlements.core.read_request import MOST_AT_ONCE
 from entitlements_tools.cli import views
 from entitlements_tools.cli.organizations import Replace
-from entitlements_tools.cli.output import attention_if, note, progress, say, show_json, show_table
+from entitlements_tools.cli.output import (
+    exit_if_attention_needed,
+    progress,
+    say,
+    say_on_stderr,
+    show_json,
+    show_table,
+)
 from entitlements_tools.cli.target import AsJson, Target, on_a_stack
-from entitlements_tools.csv_import.columns import Undecided
+from entitlements_tools.csv_import.columns import UnclearColumn
 from entitlements_tools.csv_import.entries import Entries
 from entitlements_tools.csv_import.spreadsheet import Problem, Sheet, read_sheet
 
@@ -40,16 +47,16 @@ def import_file(
     as_json: AsJson = False,
 ) -> None:
     """Register the organization and the Stripe customer on each line of a CSV file."""
-    sheet = _read(file, {"org": org_column, "customer": customer_column})
+    sheet = _read_asking_for_columns(file, {"org": org_column, "customer": customer_column})
     entries, checked = sheet.entries, len(sheet.entries)
-    conflicts, relinks = _send(target, entries, replace=replace, dry_run=True)
+    conflicts, relinks = _register(target, entries, replace=replace, dry_run=True)
     problems = [*sheet.problems, *conflicts]
     registered: int | None = 0
     writes = not dry_run and (skip_problems or not problems)
     if writes:
         entries.remove_lines([*entries.contradicted, *(each.line for each in conflicts)])
         # A conflict that appears only now was made by someone else since the check.
-        late, _ = _send(target, entries, replace=replace, dry_run=False)
+        late, _ = _register(target, entries, replace=replace, dry_run=False)
         problems, registered = problems + late, None if late else len(entries)
     problems.sort()
     sample = [(each.organization_id, each.customer_id) for each in islice(entries, SAMPLE_SIZE)]
@@ -59,7 +66,7 @@ def import_file(
         listed = [problem._asdict() for problem in problems]
         found = {"columns": sheet.columns, "sample": sample, "relinks": relinks}
         show_json(counts | found | {"problems": listed})
-        return attention_if(problems)
+        return exit_if_attention_needed(problems)
 
     say(
         "The organizations are in {org!r}, and the customers in {customer!r}.".format(
@@ -81,28 +88,28 @@ def import_file(
         if problems:
             say(f"Lines skipped: {len(problems):,}, and any that one of them contradicts.")
         say(f"Organizations now registered: {registered:,}. Run `reconcile` to fetch their plans.")
-    return attention_if(problems)
+    return exit_if_attention_needed(problems)
 
 
-def _read(file: Path, named: dict[str, str | None]) -> Sheet:
+def _read_asking_for_columns(file: Path, chosen: dict[str, str | None]) -> Sheet:
     """On a terminal, it asks about a column that the header leaves open."""
     while True:
         try:
-            return _read_with_progress(file, named)
-        except Undecided as question:
+            return _read_with_progress(file, chosen)
+        except UnclearColumn as question:
             if not sys.stdin.isatty():
                 raise
-            note(str(question), "")
-            named[question.role] = typer.prompt("Column", err=True)
+            say_on_stderr(str(question), "")
+            chosen[question.role] = typer.prompt("Column", err=True)
 
 
-def _read_with_progress(file: Path, named: dict[str, str | None]) -> Sheet:
+def _read_with_progress(file: Path, chosen: dict[str, str | None]) -> Sheet:
     with progress() as bar:
         task = bar.add_task("Reading rows", total=None)
-        return read_sheet(file, named, lambda rows: bar.update(task, completed=rows))
+        return read_sheet(file, chosen, lambda rows: bar.update(task, completed=rows))
 
 
-def _send(
+def _register(
     target: Target, entries: Entries, *, replace: bool, dry_run: bool
 ) -> tuple[list[Problem], list[views.Json]]:
     """The conflicts and, from a dry run, the organizations that would change their customer."""

@@ -37,7 +37,7 @@ def create_key(
 @on_a_stack
 def revoke_key(target: Target, name: Name, as_json: AsJson = False) -> None:
     """Revoke a key of the HTTP API. It stops working within 30 seconds."""
-    (show_json if as_json else views.show_row)(target.admin("revoke_key", name=name))
+    (show_json if as_json else views.show_fields)(target.admin("revoke_key", name=name))
 
 
 @on_a_stack

@@ -13,7 +13,7 @@ import typer
 
 from entitlements_tools.cli import views
 from entitlements_tools.cli.output import (
-    attention_if,
+    exit_if_attention_needed,
     progress,
     say,
     show_json,
@@ -25,7 +25,7 @@ from entitlements_tools.state_folder import DEFAULT_PORT, STATE_FOLDER
 from entitlements_tools.wording import words
 
 # Admin actions that the inspector and `dev` itself ask for, which would bury the user's own.
-_ROUTINE = ("explain", "usage", "sweep", "migrate", "keys")
+_ROUTINE_ACTIONS = ("explain", "usage", "sweep", "migrate", "keys")
 
 
 def demo() -> None:
@@ -103,7 +103,7 @@ def trigger(
     for sent in report["deliveries"]:
         say(f"{sent['type']} -> {sent['status']} {sent['outcome']} {sent['message'] or ''}", "cyan")
     say("")
-    views.show_row(target.call("read", organization_id=organization_id))
+    views.show_fields(target.call("read", organization_id=organization_id))
 
 
 def event(name: Annotated[str, typer.Argument(help="A file in events/, without .json.")]) -> None:
@@ -164,11 +164,11 @@ def simulate(
         show_table(title, ("", "answers", "of", ""), tally.answer_table())
         title = "One-time purchases, with refunds, disputes, relinks and killed connections"
         show_table(title, ("", "histories", "of", ""), tally.purchase_table())
-    attention_if(not tally.kept_the_promise)
+    exit_if_attention_needed(not tally.kept_the_promise)
 
 
 def _print_log(line: dict[str, Any]) -> None:
-    if line.get("action") in _ROUTINE and line["level"] == "INFO":
+    if line.get("action") in _ROUTINE_ACTIONS and line["level"] == "INFO":
         return
     shown = ("event_type", "event_id", "organization_id", "error", "cause", "trace")
     details = " ".join(f"{name}={words(line[name])}" for name in shown if name in line)

@@ -6,13 +6,13 @@ import typer
 
 from entitlements.core.access import Status
 from entitlements_tools.cli import views
-from entitlements_tools.cli.output import attention_if, say, show_json, text
+from entitlements_tools.cli.output import escaped, exit_if_attention_needed, say, show_json
 from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
 from entitlements_tools.wording import words
 
 ORGANIZATIONS_PER_CALL = 500  # few enough for Lambda's 6 MB, also with a large catalog
 _COLUMNS = ("organization_id", "effective_plan", "plan", "status", "stripe_customer_id")
-_LISTED = "{:<36}  {:<14}  {:<14}  {:<10}  {}"
+_LINE_FORMAT = "{:<36}  {:<14}  {:<14}  {:<10}  {}"
 
 
 @on_a_stack
@@ -26,13 +26,14 @@ def list_organizations(
     pages = target.pages("list", plan=plan, status=status, limit=ORGANIZATIONS_PER_CALL)
     if as_json:
         return show_json({"organizations": [each for p in pages for each in p["organizations"]]})
-    say(_LISTED.format(*_COLUMNS), "dim")
+    say(_LINE_FORMAT.format(*_COLUMNS), "dim")
     count = 0
     for page in pages:  # printed as they come, and as plain lines: a table would take long
         lines = (
-            _LISTED.format(*(words(each[n]) for n in _COLUMNS)) for each in page["organizations"]
+            _LINE_FORMAT.format(*(words(each[n]) for n in _COLUMNS))
+            for each in page["organizations"]
         )
-        print("".join(f"{text(line).plain}\n" for line in lines), end="")
+        print("".join(f"{escaped(line).plain}\n" for line in lines), end="")
         count += len(page["organizations"])
     return say(f"Organizations: {count:,}.")
 
@@ -41,7 +42,7 @@ def list_organizations(
 def show(target: Target, organization_id: Organization, as_json: AsJson = False) -> None:
     """Print an organization's row, as other services read it."""
     row = target.call("read", organization_id=organization_id)
-    (show_json if as_json else views.show_row)(row)
+    (show_json if as_json else views.show_fields)(row)
 
 
 @on_a_stack
@@ -58,7 +59,7 @@ def explain(
         return show_json(facts)
     say(facts["summary"], "bold")
     say("")
-    views.show_row(facts["entitlement"] | {"stripe_customer_id": facts["stripe_customer_id"]})
+    views.show_fields(facts["entitlement"] | {"stripe_customer_id": facts["stripe_customer_id"]})
     views.show_sources(facts.get("sources", {}))
     views.show_usage("Usage", {facts["entitlement"]["organization_id"]: facts.get("usage", {})})
     columns = ("id", "stripe_status", "plan", "addons", "unconfirmed", "won", "reason")
@@ -113,7 +114,7 @@ def failures(target: Target, as_json: AsJson = False) -> None:
     else:
         say(f"Failed events: {answer['count']}.")
         views.show_failures(answer["failed_events"])
-    attention_if(answer["count"])
+    exit_if_attention_needed(answer["count"])
 
 
 @on_a_stack
@@ -135,4 +136,4 @@ def run_doctor(target: Target, *, as_json: bool) -> None:
             )
             if each["fix"]:
                 say(f"{'':<20} {each['fix']}")
-    attention_if(not answer["healthy"])
+    exit_if_attention_needed(not answer["healthy"])

@@ -8,7 +8,7 @@ import typer
 from entitlements.core.renewal import CANCEL_ADVICE, renewal_in_words
 from entitlements.errors import EntitlementNotFound, EntitlementsError
 from entitlements_tools.cli import views
-from entitlements_tools.cli.output import note, show_json
+from entitlements_tools.cli.output import say_on_stderr, show_json
 from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
 
 Replace = Annotated[bool, typer.Option("--replace", help="Allow changing a linked customer.")]
@@ -23,11 +23,11 @@ def register(
     as_json: AsJson = False,
 ) -> None:
     """Create an organization, link its Stripe customer, or both."""
-    _question_odd_id(organization_id)
+    _confirm_suspicious_id(organization_id)
     row = target.call(
         "register", organization_id=organization_id, stripe_customer_id=customer_id, replace=replace
     )
-    (show_json if as_json else views.show_row)(row)
+    (show_json if as_json else views.show_fields)(row)
 
 
 @on_a_stack
@@ -52,13 +52,15 @@ def remove(
     if as_json:
         show_json(answer)
     else:
-        views.show_row({"removed": answer["removed"]})
+        views.show_fields({"removed": answer["removed"]})
     running = answer.get("running_subscriptions", [])  # an earlier release does not say
-    _tell_of(running, organization_id)
+    _warn_of_subscriptions(running, organization_id)
     if any(each["renews"] for each in running):
-        note(f"Removing it cancelled nothing, so cancel in Stripe. {CANCEL_ADVICE}", "yellow")
+        say_on_stderr(
+            f"Removing it cancelled nothing, so cancel in Stripe. {CANCEL_ADVICE}", "yellow"
+        )
         if forget_subscriptions:
-            note("`doctor` cannot list a forgotten subscription until it is stored again.")
+            say_on_stderr("`doctor` cannot list a forgotten subscription until it is stored again.")
 
 
 def _ask_before_removing(target: Target, organization_id: str) -> None:
@@ -67,38 +69,40 @@ def _ask_before_removing(target: Target, organization_id: str) -> None:
     except EntitlementNotFound:
         raise
     except EntitlementsError as error:  # one that cannot be explained can still be removed
-        note(f"Warning: could not check whether it is still paying. {error}", "yellow")
+        say_on_stderr(f"Warning: could not check whether it is still paying. {error}", "yellow")
         stored = []
     running = [
         {"cancel_at": None, "renews": True} | each  # an earlier release gives neither
         for each in stored
         if each["stripe_status"] not in ("canceled", "incomplete_expired")
     ]
-    _tell_of(running, organization_id)
+    _warn_of_subscriptions(running, organization_id)
     if any(each["renews"] for each in running):
-        note("Cancel in Stripe, or call billing's `cancel(org, now=True)` first.", "yellow")
+        say_on_stderr(
+            "Cancel in Stripe, or call billing's `cancel(org, now=True)` first.", "yellow"
+        )
     ids = ", ".join(each["id"] for each in running)
     effect = f"This does not cancel {ids} in Stripe." if ids else "This cancels nothing in Stripe."
     typer.confirm(f"Remove {organization_id!r} and its data? {effect}", abort=True, err=True)
 
 
-def _tell_of(running: list[dict[str, Any]], organization_id: str) -> None:
+def _warn_of_subscriptions(running: list[dict[str, Any]], organization_id: str) -> None:
     for each in running:
         state = f"{each['id']} {renewal_in_words(each)}"
         if each["renews"]:
-            note(f"Warning: {organization_id!r} is still paying: {state}.", "yellow")
+            say_on_stderr(f"Warning: {organization_id!r} is still paying: {state}.", "yellow")
         else:
-            note(f"Subscription {state}, so it will not renew.")
+            say_on_stderr(f"Subscription {state}, so it will not renew.")
 
 
-def _question_odd_id(organization_id: str) -> None:
+def _confirm_suspicious_id(organization_id: str) -> None:
     """Both are valid ids, but they are almost always slips. Only a terminal is asked."""
     if organization_id != organization_id.strip():
-        doubt = f"has spaces around it, so it is not {organization_id.strip()!r}"
+        reason = f"has spaces around it, so it is not {organization_id.strip()!r}"
     elif organization_id.startswith("cus_"):
-        doubt = "looks like a Stripe customer. The order is `register ORG CUSTOMER`"
+        reason = "looks like a Stripe customer. The order is `register ORG CUSTOMER`"
     else:
         return
-    note(f"Warning: the organization's id {organization_id!r} {doubt}.", "yellow")
+    say_on_stderr(f"Warning: the organization's id {organization_id!r} {reason}.", "yellow")
     if sys.stdin.isatty():
         typer.confirm("Register it all the same?", abort=True, err=True)

@@ -32,29 +32,29 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 # A log or a pipe has no edge to fold ids at.
 console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
-_errors = Console(markup=False, highlight=False, stderr=True)
+_stderr = Console(markup=False, highlight=False, stderr=True)
 
 
-def text(value: Any, style: str = "") -> Text:
+def escaped(value: Any, style: str = "") -> Text:
     """Control characters, and those that the output's encoding lacks, are shown as escapes."""
     plain = _CONTROL.sub(lambda found: repr(found[0])[1:-1], words(value))
     return Text(plain.encode(console.encoding, "backslashreplace").decode(console.encoding), style)
 
 
 def say(message: str, style: str = "") -> None:
-    console.print(text(message, style), soft_wrap=True)
+    console.print(escaped(message, style), soft_wrap=True)
 
 
-def note(message: str, style: str = "dim") -> None:
+def say_on_stderr(message: str, style: str = "dim") -> None:
     """On standard error, so that it does not get into a script's input."""
-    _errors.print(text(message, style), soft_wrap=True)
+    _stderr.print(escaped(message, style), soft_wrap=True)
 
 
 def show_error(error: Exception, *, as_json: bool) -> None:
     if as_json:
         show_json({"error": getattr(error, "code", None), "message": str(error)})
-    if not as_json or (_errors.is_terminal and not sys.stdout.isatty()):
-        _errors.print(text("Error: ", "bold red") + text(str(error)), soft_wrap=True)
+    if not as_json or (_stderr.is_terminal and not sys.stdout.isatty()):
+        _stderr.print(escaped("Error: ", "bold red") + escaped(str(error)), soft_wrap=True)
 
 
 def show_json(answer: Any) -> None:
@@ -67,28 +67,28 @@ def show_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]
     for column in columns:
         table.add_column(column, overflow="fold")
     for row in rows:
-        table.add_row(*map(text, row))
+        table.add_row(*map(escaped, row))
     if table.row_count:
         say("")
         say(title, "bold")
         console.print(table)
 
 
-def attention_if(needed: Any) -> None:
+def exit_if_attention_needed(needed: Any) -> None:
     if needed:
         sys.exit(NEEDS_ATTENTION)
 
 
 def progress() -> Progress:
     """On standard error, as a bar on a terminal and as lines anywhere else."""
-    if not _errors.is_terminal:
-        return LoggedProgress(note)
+    if not _stderr.is_terminal:
+        return LoggedProgress(say_on_stderr)
     return Progress(
         TextColumn("{task.description}"),
         BarColumn(),
         MofNCompleteColumn(),
         TimeElapsedColumn(),
-        console=_errors,
+        console=_stderr,
         transient=True,
     )
 

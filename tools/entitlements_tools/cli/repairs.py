@@ -5,7 +5,13 @@ from typing import Annotated, Any
 import typer
 
 from entitlements_tools.cli import views
-from entitlements_tools.cli.output import attention_if, progress, say, show_json, show_table
+from entitlements_tools.cli.output import (
+    exit_if_attention_needed,
+    progress,
+    say,
+    show_json,
+    show_table,
+)
 from entitlements_tools.cli.target import AsJson, Target, on_a_stack
 from entitlements_tools.wording import words
 
@@ -34,7 +40,7 @@ def reconcile(
     with progress() as bar:
         task = bar.add_task("Subscriptions", total=None)
         for part in target.pages("reconcile", cursor, **arguments):
-            _add(total, part)
+            _add_page(total, part)
             bar.update(task, completed=total["checked"])
             if not as_json:  # printed as they come, so that a large account needs no memory
                 _show_differences(total["differences"])
@@ -54,7 +60,9 @@ def reconcile(
         )
         if total["unlinked"]:
             say(f"{total['unlinked']:,} more are of customers that no organization owns yet.")
-    attention_if(total["problems"] or total["unlisted"] or (dry_run and total["drifted"]))
+    exit_if_attention_needed(
+        total["problems"] or total["unlisted"] or (dry_run and total["drifted"])
+    )
 
 
 @on_a_stack
@@ -68,7 +76,7 @@ def replay(
     with progress() as bar:
         task = bar.add_task("Events", total=None)
         for part in target.pages("replay", event_id=event_id):
-            _add(total, part)
+            _add_page(total, part)
             bar.update(task, completed=len(total["succeeded"]) + len(total["failed"]))
     if as_json:
         show_json(total)
@@ -78,7 +86,7 @@ def replay(
             "Succeeded", total["succeeded"], "event_id", "organization_id", "outcome"
         )
         views.show_records("Still failing", total["failed"], "event_id", "error", "message")
-    attention_if(total["failed"])
+    exit_if_attention_needed(total["failed"])
 
 
 @on_a_stack
@@ -89,7 +97,7 @@ def dismiss(
 ) -> None:
     """Stop reporting a failed payment, or give up on a failed event."""
     answer = target.admin("dismiss", event_id=event_id)
-    (show_json if as_json else views.show_row)(answer)
+    (show_json if as_json else views.show_fields)(answer)
 
 
 @on_a_stack
@@ -103,17 +111,17 @@ def sweep(target: Target, as_json: AsJson = False) -> None:
         _show_problems(answer["problems"])
         columns = ("subscription_id", "retry_at", "message")
         views.show_records("Postponed after a failure", answer.get("postponed", []), *columns)
-    attention_if(answer["problems"] or answer.get("postponed"))
+    exit_if_attention_needed(answer["problems"] or answer.get("postponed"))
 
 
 @on_a_stack
 def migrate(target: Target, as_json: AsJson = False) -> None:
     """Apply pending migrations, and bring the database's plans in line with the catalog."""
     answer = target.admin("migrate")
-    (show_json if as_json else views.show_row)(answer)
+    (show_json if as_json else views.show_fields)(answer)
 
 
-def _add(total: Json, part: Json) -> None:
+def _add_page(total: Json, part: Json) -> None:
     for name, value in part.items():
         if name in total and type(value) in (int, list):
             total[name] += value

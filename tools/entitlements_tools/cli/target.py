@@ -10,16 +10,16 @@ from botocore.exceptions import EndpointConnectionError
 
 from entitlements.errors import ServiceUnavailable
 from entitlements.invocation import check_url, invoke, lambda_client
-from entitlements_tools.cli.output import note
+from entitlements_tools.cli.output import say_on_stderr
 from entitlements_tools.deploy.login import Login
 from entitlements_tools.errors import ToolError, WrongCommandLine
-from entitlements_tools.state_folder import dev_url, named_url
+from entitlements_tools.state_folder import dev_url, url_from_environment
 
 _PANEL = "Which stack"
 
 Organization = Annotated[str, typer.Argument(metavar="ORG", help="The organization's id.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
-StackName = Annotated[
+StackOption = Annotated[
     str | None,
     typer.Option(
         "--stack", help="A deployed stack's name.", metavar="NAME", rich_help_panel=_PANEL
@@ -42,7 +42,7 @@ class Target:
     def __init__(
         self,
         *,
-        stack: StackName = None,
+        stack: StackOption = None,
         profile: Profile = None,
         region: Region = None,
         port: Port = None,
@@ -89,12 +89,12 @@ class Target:
 
 def _local_url(port: int | None) -> str:
     url = dev_url(port)
-    if url == named_url():
+    if url == url_from_environment():
         try:
             check_url("ENTITLEMENTS_URL", url)
         except ValueError as error:
             raise ToolError(f"{error}.") from None
-        note(f"Using the stack at {url}, from ENTITLEMENTS_URL.")
+        say_on_stderr(f"Using the stack at {url}, from ENTITLEMENTS_URL.")
     return url
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from rich.table import Table
 
-from entitlements_tools.cli.output import console, say, show_table, text
+from entitlements_tools.cli.output import console, escaped, say, show_table
 from entitlements_tools.wording import (
     changes,
     credit_note,
@@ -19,10 +19,10 @@ from entitlements_tools.wording import (
 Json = dict[str, Any]
 
 
-def show_row(row: Json) -> None:
+def show_fields(row: Json) -> None:
     table = Table.grid(padding=(0, 1))
     for name, value in row.items():
-        table.add_row(" ", text(name, "dim"), text(value))
+        table.add_row(" ", escaped(name, "dim"), escaped(value))
     console.print(table)
 
 

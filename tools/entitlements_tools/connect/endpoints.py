@@ -12,7 +12,7 @@ from entitlements_tools.errors import ToolError
 
 Endpoint = dict[str, Any]
 
-_AWAITING = "secret_not_yet_stored"
+_UNSTORED_MARK = "secret_not_yet_stored"
 
 
 class Endpoints:
@@ -29,7 +29,7 @@ class Endpoints:
 
     def find(self, url: str) -> Endpoint | None:
         """The one for this URL, whatever its query. An enabled one comes first."""
-        with _explained("list the webhook endpoints"):
+        with _as_tool_error("list the webhook endpoints"):
             listed = [
                 each.to_dict() for each in self._service.list({"limit": 100}).auto_paging_iter()
             ]
@@ -42,26 +42,26 @@ class Endpoints:
             "url": url,
             "enabled_events": self._event_types,
             "description": f"stripe-entitlements ({stack})",
-            "metadata": {_AWAITING: "true"},
+            "metadata": {_UNSTORED_MARK: "true"},
         }
-        with _explained("create the webhook endpoint"):
+        with _as_tool_error("create the webhook endpoint"):
             return self._service.create(params).to_dict()
 
-    def complete(self, endpoint: Endpoint) -> None:
+    def enable_with_all_events(self, endpoint: Endpoint) -> None:
         """Enable it, and add the event types that it lacks."""
         events = [*endpoint["enabled_events"], *_missing_events(endpoint, self._event_types)]
         params: Any = {"enabled_events": events, "disabled": False}
-        with _explained("update the webhook endpoint"):
+        with _as_tool_error("update the webhook endpoint"):
             self._service.update(endpoint["id"], params)
 
-    def note_secret_stored(self, endpoint: Endpoint) -> None:
-        with _explained("update the webhook endpoint"):
-            self._service.update(endpoint["id"], {"metadata": {_AWAITING: ""}})
+    def mark_secret_stored(self, endpoint: Endpoint) -> None:
+        with _as_tool_error("update the webhook endpoint"):
+            self._service.update(endpoint["id"], {"metadata": {_UNSTORED_MARK: ""}})
 
 
-def awaits_its_secret(endpoint: Endpoint) -> bool:
+def secret_is_unstored(endpoint: Endpoint) -> bool:
     """Whether we created it and have not yet stored its secret, say after an interruption."""
-    return bool((endpoint.get("metadata") or {}).get(_AWAITING))
+    return bool((endpoint.get("metadata") or {}).get(_UNSTORED_MARK))
 
 
 def _missing_events(endpoint: Endpoint, needed: list[str]) -> list[str]:
@@ -70,7 +70,7 @@ def _missing_events(endpoint: Endpoint, needed: list[str]) -> list[str]:
 
 
 @contextmanager
-def _explained(what: str) -> Iterator[None]:
+def _as_tool_error(what: str) -> Iterator[None]:
     try:
         yield
     except stripe.StripeError as error:  # its own words can quote part of the key

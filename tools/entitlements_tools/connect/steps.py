@@ -13,39 +13,44 @@ from entitlements.billing.key_check import (
 from entitlements.errors import StripeRefusedKey
 from entitlements.secrets import SAMPLE_SIGNING_SECRET
 from entitlements.stripe_access.api import StripeApi
-from entitlements_tools.connect.deployed import API_KEY, BILLING_KEY, SIGNING_SECRET, DeployedStack
-from entitlements_tools.connect.endpoints import Endpoint, Endpoints, awaits_its_secret
+from entitlements_tools.connect.endpoints import Endpoint, Endpoints, secret_is_unstored
+from entitlements_tools.connect.stack_secrets import (
+    API_KEY,
+    BILLING_KEY,
+    SIGNING_SECRET,
+    StackSecrets,
+)
 from entitlements_tools.errors import ToolError
 
 
-class Connection:
+class Connect:
     def __init__(
         self,
-        stack: DeployedStack,
+        stack: StackSecrets,
         ask: Callable[[str], str],
-        tell: Callable[[str], None],
+        say: Callable[[str], None],
         *,
         sells_once: bool = False,
     ) -> None:
         """`ask` reads a secret from the operator, and returns "" for none."""
-        self._stack, self._ask, self._tell = stack, ask, tell
+        self._stack, self._ask, self._say = stack, ask, say
         self._sells_once = sells_once
 
-    def make(self) -> None:
+    def run(self) -> None:
         stack = self._stack
         stored_key, stored_secrets = stack.secret(API_KEY), stack.secret(SIGNING_SECRET)
-        self._tell(
+        self._say(
             "The stack keeps a restricted key that can read Subscriptions, Checkout Sessions, "
             "Events, Prices, Products and Webhook Endpoints."
         )
         if self._sells_once:
-            self._tell(f"For [one_time], let each stored key also {', '.join(FOR_PURCHASES)}.")
+            self._say(f"For [one_time], let each stored key also {', '.join(FOR_PURCHASES)}.")
         keep = " (Enter keeps the stored one)" if stored_key else ""
         api_key = self._ask_for_key(f"Read-only key{keep}") or stored_key
         if not api_key:
             raise ToolError("The stack needs a read-only key. Create one in Stripe's Dashboard.")
 
-        self._tell(
+        self._say(
             "To set up the endpoint, give a key that can write Webhook Endpoints. It is used once "
             "and not stored. If you set the endpoint up yourself, press Enter."
         )
@@ -56,31 +61,31 @@ class Connection:
         _check_can_read(api_key)
 
         endpoints = Endpoints(setup_key, sells_once=self._sells_once) if setup_key else None
-        endpoint, secret = self._set_up(endpoints) if endpoints else (None, None)
+        endpoint, secret = self._set_up_endpoint(endpoints) if endpoints else (None, None)
         # Stored only now: if the two keys were swapped, setting up the endpoint has failed.
         stack.store(API_KEY, api_key)
-        self._tell("The read-only key is stored.")
+        self._say("The read-only key is stored.")
         if api_key.startswith("sk_"):
-            self._tell("It is a full secret key, which can do anything. A restricted one is safer.")
+            self._say("It is a full secret key, which can do anything. A restricted one is safer.")
 
-        is_awaited = endpoint is not None and awaits_its_secret(endpoint)
+        is_unstored = endpoint is not None and secret_is_unstored(endpoint)
         secret = secret or self._ask_for_signing_secret(
-            is_stored=bool(stored_secrets) and not is_awaited
+            is_stored=bool(stored_secrets) and not is_unstored
         )
         if secret:
             # A new endpoint's secret joins the others. Typed ones for an old endpoint replace them.
-            earlier = [each.strip() for each in (stored_secrets or "").split(",") if is_awaited]
+            earlier = [each.strip() for each in (stored_secrets or "").split(",") if is_unstored]
             stack.store(SIGNING_SECRET, ",".join(filter(None, dict.fromkeys([*earlier, secret]))))
-            self._tell("The signing secret is stored.")
-        if endpoints and endpoint and is_awaited:
-            endpoints.note_secret_stored(endpoint)
+            self._say("The signing secret is stored.")
+        if endpoints and endpoint and is_unstored:
+            endpoints.mark_secret_stored(endpoint)
         if stack.has_billing:
             self._store_billing_key(api_key)
 
     def _store_billing_key(self, read_only_key: str) -> None:
         stored = self._stack.secret(BILLING_KEY)
-        self._tell(f"Billing keeps a key of its own that can {', '.join(PERMISSIONS)}.")
-        self._tell(f"To change and cancel subscriptions, also let it {', '.join(FOR_CHANGES)}.")
+        self._say(f"Billing keeps a key of its own that can {', '.join(PERMISSIONS)}.")
+        self._say(f"To change and cancel subscriptions, also let it {', '.join(FOR_CHANGES)}.")
         keep = " (Enter keeps the stored one)" if stored else ""
         key = self._ask_for_key(f"Billing key{keep}") or stored
         if not key:
@@ -90,19 +95,19 @@ class Connection:
         if missing := missing_permissions(_api(key), sells_once=self._sells_once):
             raise ToolError(f"The billing key may not {', '.join(missing)}. It was not stored.")
         self._stack.store(BILLING_KEY, key)
-        self._tell("The billing key is stored.")
+        self._say("The billing key is stored.")
 
-    def _set_up(self, endpoints: Endpoints) -> tuple[Endpoint, str | None]:
+    def _set_up_endpoint(self, endpoints: Endpoints) -> tuple[Endpoint, str | None]:
         """Returns the endpoint, and its signing secret if it is new."""
         url = self._stack.webhook_url
         endpoint = endpoints.find(url)
         if endpoint is None:
             endpoint = endpoints.create(url, self._stack.name)
-            self._tell(f"Created the endpoint {url}.")
+            self._say(f"Created the endpoint {url}.")
             return endpoint, endpoint["secret"]
         # Update it even if nothing is missing, to prove that this is the key which may write.
-        endpoints.complete(endpoint)
-        self._tell("The endpoint exists. It is enabled, with every event type.")
+        endpoints.enable_with_all_events(endpoint)
+        self._say("The endpoint exists. It is enabled, with every event type.")
         return endpoint, None
 
     def _ask_for_key(self, prompt: str) -> str:
@@ -117,7 +122,7 @@ class Connection:
         return key
 
     def _ask_for_signing_secret(self, *, is_stored: bool) -> str:
-        self._tell(f"Stripe's Dashboard shows the signing secret of {self._stack.webhook_url}.")
+        self._say(f"Stripe's Dashboard shows the signing secret of {self._stack.webhook_url}.")
         listed = self._ask(
             "Signing secret" + (" (Enter keeps the stored one)" if is_stored else "")
         )

@@ -14,7 +14,7 @@ _MISSING = {"nan", "none", "na", "n/a", "<na>", "nil", "undefined"}
 _AS_TEXT = re.compile(r'="(.*)"')  # how exports stop a spreadsheet from reading an id as a number
 _FORMULA_ERROR = re.compile(r"#(N/[A-D]|\u041d/\u0414|NV|([^\W\d_a-z]|[¡¿/0])+[!?])|Err:5\d\d")
 _MONTH = "(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
-_CHANGES = {
+_DAMAGE = {
     re.compile(r"\d(E\+|[.,]\d+E\+?)\d+", re.IGNORECASE): "a spreadsheet has rounded it to",
     re.compile(r"[1-9]\d{0,2}([,.'\u2019\u00a0\u202f]\d{3})+([.,]0+)?"): (
         "a spreadsheet has grouped its digits as"
@@ -34,10 +34,14 @@ def organization_id_in(cell: str) -> str | None:
         return None
     _refuse_formula_error("organization_id", cell)
     if cell.lower() in _MISSING:
-        raise _doubt(f"{cell!r} is how a program writes a missing value; fill it in", cell)
-    for pattern, change in _CHANGES.items():
+        raise _suspicious_id_error(
+            f"{cell!r} is how a program writes a missing value; fill it in", cell
+        )
+    for pattern, damage in _DAMAGE.items():
         if pattern.fullmatch(cell):
-            raise _doubt(f"{change} {cell}; export it again with that column as text", cell)
+            raise _suspicious_id_error(
+                f"{damage} {cell}; export it again with that column as text", cell
+            )
     return cell
 
 
@@ -55,6 +59,6 @@ def _refuse_formula_error(field: str, cell: str) -> None:
         )
 
 
-def _doubt(reason: str, cell: str) -> InvalidRequest:
+def _suspicious_id_error(reason: str, cell: str) -> InvalidRequest:
     as_text = f'"=""{cell}"""' if "," in cell else f'="{cell}"'  # a comma needs CSV's own quotes
     return InvalidRequest(f"organization_id: {reason}, or write {as_text} if that is the id")

@@ -23,7 +23,7 @@ _HEADER_WITHIN_LINES = 30
 _PADDING = " \t\u00a0\u200b\u200e\u200f\u3000\ufeff\x1a"
 
 # What psql, mysql, sqlcmd and SQL*Plus print around a result.
-_RULE = re.compile(r"[-+=:]{3,}")
+_RULED_LINE = re.compile(r"[-+=:]{3,}")
 _FOOTER = re.compile(r"\(\d+ [^\d()]+\)|\d+ rows? (in set|selected)\b.*|Time: [\d.,]+ ms.*")
 
 # No decoded text holds a lone surrogate, so one can mark the bytes that were not Unicode.
@@ -47,12 +47,14 @@ class Header(NamedTuple):
 class CsvFile:
     """It is read once from start to end, so it may be a pipe."""
 
-    def __init__(self, text: io.TextIOWrapper, path: Path, named: Mapping[str, str | None]) -> None:
+    def __init__(
+        self, text: io.TextIOWrapper, path: Path, chosen: Mapping[str, str | None]
+    ) -> None:
         self.is_unicode = True  # as far as it has been read
         self._path = path
         lines = self._read_lines(text)
         first = list(islice(lines, _HEADER_WITHIN_LINES))
-        self.header = _find_header(first, path, named)
+        self.header = _find_header(first, path, chosen)
         self._lines = chain(first, lines)
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
@@ -90,7 +92,7 @@ class CsvFile:
 
 
 @contextmanager
-def open_csv(path: Path, named: Mapping[str, str | None]) -> Iterator[CsvFile]:
+def open_csv(path: Path, chosen: Mapping[str, str | None]) -> Iterator[CsvFile]:
     """`named` has the columns that the user has chosen, which help to find the header."""
     try:
         with path.open("rb") as file:
@@ -100,12 +102,12 @@ def open_csv(path: Path, named: Mapping[str, str | None]) -> Iterator[CsvFile]:
             if start.startswith(b"\x1f\x8b"):
                 raise ToolError(f"{path} is compressed. Unpack it with gunzip.")
             with io.TextIOWrapper(file, encoding_of(start), "mark_undecoded") as text:
-                yield CsvFile(text, path, named)
+                yield CsvFile(text, path, chosen)
     except OSError as error:
         raise ToolError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def _find_header(lines: list[str], path: Path, named: Mapping[str, str | None]) -> Header:
+def _find_header(lines: list[str], path: Path, chosen: Mapping[str, str | None]) -> Header:
     """The first of the lines that look most like a header."""
     candidates = [
         Header(number, delimiter, cells)
@@ -114,11 +116,11 @@ def _find_header(lines: list[str], path: Path, named: Mapping[str, str | None]) 
         if len(cells := _trimmed(next(csv.reader([line[:10_000]], delimiter=delimiter), []))) > 1
     ]
 
-    def likeness(candidate: Header) -> tuple[int, int]:
+    def score(candidate: Header) -> tuple[int, int]:
         filled = sum(map(bool, candidate.cells))
-        return columns.likeness_to_a_header(candidate.cells, named), filled
+        return columns.header_score(candidate.cells, chosen), filled
 
-    header = max(candidates, key=likeness, default=None)
+    header = max(candidates, key=score, default=None)
     if header is None or any(cell.startswith("cus_") for cell in header.cells):
         raise ToolError(
             f"{path} has no header. Add one, such as organization_id,stripe_customer_id."
@@ -133,4 +135,4 @@ def _trimmed(cells: list[str]) -> list[str]:
 def _is_data(cells: list[str]) -> bool:
     """Empty rows, ruled lines and a footer such as "(2 rows)" are not."""
     is_footer = cells and not any(cells[1:]) and _FOOTER.fullmatch(cells[0])
-    return not is_footer and not all(map(_RULE.fullmatch, filter(None, cells)))
+    return not is_footer and not all(map(_RULED_LINE.fullmatch, filter(None, cells)))

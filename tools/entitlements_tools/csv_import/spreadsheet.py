@@ -36,7 +36,7 @@ class Sheet(NamedTuple):
 
 def read_sheet(
     path: Path,
-    named: Mapping[str, str | None],
+    chosen: Mapping[str, str | None],
     report: Callable[[int], None] = lambda rows: None,
 ) -> Sheet:
     """`named` has the columns that the user has chosen, for the roles "org" and "customer".
@@ -44,8 +44,8 @@ def read_sheet(
     `report` is called now and then with the number of rows that have been read.
     """
     try:
-        with open_csv(path, named) as file:
-            sheet = _read(file, named, report)
+        with open_csv(path, chosen) as file:
+            sheet = _read(file, chosen, report)
     except sqlite3.OperationalError as error:
         raise ToolError(
             f"Cannot keep the ids in a temporary file: {error}. Set TMPDIR to a folder with room."
@@ -55,12 +55,12 @@ def read_sheet(
     return sheet
 
 
-def _read(file: CsvFile, named: Mapping[str, str | None], report: Callable[[int], None]) -> Sheet:
+def _read(file: CsvFile, chosen: Mapping[str, str | None], report: Callable[[int], None]) -> Sheet:
     header, rows = file.header.cells, file.rows()
     first = list(islice(rows, _ROWS_TO_LOOK_AT))
-    places = columns.choose(header, [cells for _, cells in first], named)
-    names = dict(zip(("org", "customer"), (header[n] for n in places), strict=True))
-    lists_customers = names["customer"].lower() == "id"
+    indexes = columns.choose(header, [cells for _, cells in first], chosen)
+    names = dict(zip(("org", "customer"), (header[n] for n in indexes), strict=True))
+    is_stripes_export = names["customer"].lower() == "id"
 
     entries, skipped = Entries(), 0
     problems: list[Problem] = []
@@ -69,8 +69,8 @@ def _read(file: CsvFile, named: Mapping[str, str | None], report: Callable[[int]
             problems.append(Problem(line, f"reading stopped after {MOST_PROBLEMS:,} bad lines"))
             break
         try:
-            organization_id, customer_id = _ids(cells, len(header), places)
-            if lists_customers and not organization_id:
+            organization_id, customer_id = _ids(cells, len(header), indexes)
+            if is_stripes_export and not organization_id:
                 skipped += 1
             else:
                 entries.add(_entry(line, organization_id, customer_id))
@@ -83,10 +83,10 @@ def _read(file: CsvFile, named: Mapping[str, str | None], report: Callable[[int]
     return Sheet(names, entries, sorted(problems), skipped)
 
 
-def _ids(cells: list[str], width: int, places: tuple[int, int]) -> tuple[str | None, str | None]:
-    if len(cells) <= max(places) or any(cells[width:]):
+def _ids(cells: list[str], width: int, indexes: tuple[int, int]) -> tuple[str | None, str | None]:
+    if len(cells) <= max(indexes) or any(cells[width:]):
         raise InvalidRequest(f"it has {len(cells)} cells, and the header has {width}")
-    return organization_id_in(cells[places[0]]), customer_id_in(cells[places[1]])
+    return organization_id_in(cells[indexes[0]]), customer_id_in(cells[indexes[1]])
 
 
 def _entry(line: int, organization_id: str | None, customer_id: str | None) -> Entry:

@@ -8,16 +8,16 @@ from typing import Any
 import boto3
 from botocore.exceptions import ClientError
 
-from entitlements_tools.deploy.account import CloudFormation
+from entitlements_tools.deploy.cloudformation import CloudFormation
 
-SAMS_STACK = "aws-sam-cli-managed-default"
-MOST_PER_CALL = 1000
+SAM_MANAGED_STACK = "aws-sam-cli-managed-default"
+MOST_DELETIONS_PER_CALL = 1000
 
 
 class Artifacts:
     def __init__(self, session: boto3.Session, stack: str) -> None:
         self._session, self._stack, self._s3 = session, stack, session.client("s3")
-        outputs = (CloudFormation(session, SAMS_STACK).describe() or {}).get("Outputs", ())
+        outputs = (CloudFormation(session, SAM_MANAGED_STACK).describe() or {}).get("Outputs", ())
         buckets = [each["OutputValue"] for each in outputs if each["OutputKey"] == "SourceBucket"]
         self._bucket: str | None = next(iter(buckets), None)
         self.place = f"s3://{self._bucket}/{stack}/"
@@ -41,7 +41,7 @@ class Artifacts:
                     return True
         return False
 
-    def other_user(self) -> str | None:
+    def other_stack_using_them(self) -> str | None:
         """Name another stack that uses these files, or that we cannot check.
 
         Plain SAM lets stacks share a prefix, and then equal files are stored only once.
@@ -60,8 +60,8 @@ class Artifacts:
 
     def delete(self) -> None:
         versions = sorted(self.versions(), key=_is_a_template)  # last, for `are_ours` in a rerun
-        for start in range(0, len(versions), MOST_PER_CALL):
-            some: Any = {"Objects": versions[start : start + MOST_PER_CALL]}
+        for start in range(0, len(versions), MOST_DELETIONS_PER_CALL):
+            some: Any = {"Objects": versions[start : start + MOST_DELETIONS_PER_CALL]}
             answer = self._s3.delete_objects(Bucket=str(self._bucket), Delete=some)
             for error in answer.get("Errors", ()):
                 raise ClientError({"Error": error}, "DeleteObjects")
@@ -70,7 +70,9 @@ class Artifacts:
         for page in self._session.client("cloudformation").get_paginator("list_stacks").paginate():
             for each in page["StackSummaries"]:
                 name, status = each["StackName"], each["StackStatus"]
-                is_another = name not in (self._stack, SAMS_STACK) and not each.get("ParentId")
+                is_another = name not in (self._stack, SAM_MANAGED_STACK) and not each.get(
+                    "ParentId"
+                )
                 if is_another and status != "DELETE_COMPLETE":
                     yield name, status
 

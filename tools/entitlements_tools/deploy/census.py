@@ -28,9 +28,9 @@ class Census:
         we can read of a later version's catalog with keys that we do not know.
         """
         with suppress(InvalidRequest, ConfigurationError):
-            text = self.ask("read", census="catalog")["text"]
+            text = self.invoke("read", census="catalog")["text"]
             return parse_catalog(text.encode(), "the deployed catalog"), True
-        shown = self.ask("read", catalog=True)
+        shown = self.invoke("read", catalog=True)
         plans, addons = (
             {
                 e["name"]: Plan(features=e["features"], limits=e["limits"], per_unit=e["per_unit"])
@@ -48,13 +48,13 @@ class Census:
     def price_groups(self) -> list[PriceGroup]:
         return [PriceGroup(**row) for _, row in self._rows("prices")]
 
-    def ask(self, function: str, **request: Any) -> Any:
+    def invoke(self, function: str, **request: Any) -> Any:
         return invoke(self._client, f"{self._stack}-{function}", request)
 
     def _rows(self, of: str) -> Iterator[tuple[int, dict[str, Any]]]:
         after = None
         while True:
-            page = self.ask("read", census=of, after=after)
+            page = self.invoke("read", census=of, after=after)
             yield from ((page["now"], row) for row in page["groups"])
             if (after := page["after"]) is None:
                 return

@@ -11,7 +11,7 @@ from entitlements_tools.paths import TOP
 
 CA_FILE = Path("database-ca.pem")
 RDS_BUNDLE = "https://truststore.pki.rds.amazonaws.com/global/global-bundle.pem"
-_FETCH = f"Run `curl -o {CA_FILE} {RDS_BUNDLE}`."
+_DOWNLOAD_ADVICE = f"Run `curl -o {CA_FILE} {RDS_BUNDLE}`."
 
 
 def ca_files() -> list[Path]:
@@ -28,7 +28,7 @@ def certificate_problems(values: Values, region: str) -> Iterator[str]:
     needs_the_bundle = is_on_rds or (not host and values["Size"] == "small")
     if not files:
         if needs_the_bundle:
-            yield f"The functions need RDS's certificates. {_FETCH}"
+            yield f"The functions need RDS's certificates. {_DOWNLOAD_ADVICE}"
         elif host.endswith((".supabase.com", ".supabase.co")):
             yield f"Download the certificate from Supabase's database settings as {CA_FILE}."
         return
@@ -39,7 +39,7 @@ def certificate_problems(values: Values, region: str) -> Iterator[str]:
     if roots and not valid:
         yield f"Every certificate in {files[0]} has expired. Download the CA's present one."
     elif needs_the_bundle and not any(f"Amazon RDS {region} " in each for each in names):
-        yield f"{files[0]} lacks RDS's certificates for {region}. {_FETCH}"
+        yield f"{files[0]} lacks RDS's certificates for {region}. {_DOWNLOAD_ADVICE}"
 
 
 def _roots_in(path: Path) -> list[dict[str, Any]]:

@@ -7,8 +7,8 @@ from entitlements_tools.deploy.parameters import Values
 
 # Estimates in US dollars a month, for us-east-1 at low traffic. docs/deploying.md explains them.
 MONTHLY_COST = {"small": 57, "dev": 80, "prod": 160}
-ON_YOUR_OWN_POSTGRES, NAT_GATEWAY = 7, 37
-PARTS = ("Billing", "Usage", "Api")
+COST_WITH_EXISTING_DATABASE, NAT_GATEWAY_COST = 7, 37
+OPTIONAL_PARTS = ("Billing", "Usage", "Api")
 
 _SWITCHED_OFF = {
     "Billing": "Billing is switched off, and its stored Stripe key is deleted.",
@@ -28,17 +28,17 @@ _STARTS_EMPTY = "No data is copied, so every customer loses access until you res
 
 
 def monthly_cost(values: Values) -> int:
-    parts = sum(values[name] == "true" for name in PARTS)
+    parts = sum(values[name] == "true" for name in OPTIONAL_PARTS)
     if values["DatabaseHost"]:
-        return ON_YOUR_OWN_POSTGRES + parts
+        return COST_WITH_EXISTING_DATABASE + parts
     saved_gateways = (2 if values["Size"] == "prod" else 1) if values["VpcId"] else 0
-    return MONTHLY_COST[values["Size"]] - saved_gateways * NAT_GATEWAY + parts
+    return MONTHLY_COST[values["Size"]] - saved_gateways * NAT_GATEWAY_COST + parts
 
 
 def cost_in_words(values: Values) -> str:
     """The proxy's price follows the instance's, so we have no figure for another class."""
     if (
-        values["DatabaseInstanceClass"] not in ("", usual_class(values))
+        values["DatabaseInstanceClass"] not in ("", default_instance_class(values))
         and not values["DatabaseHost"]
     ):
         return (
@@ -47,7 +47,7 @@ def cost_in_words(values: Values) -> str:
     return f"It costs about ${monthly_cost(values)} a month."
 
 
-def usual_class(values: Values) -> str:
+def default_instance_class(values: Values) -> str:
     return "db.t4g.small" if values["Size"] == "prod" else "db.t4g.micro"
 
 
@@ -103,7 +103,7 @@ def _database_losses(before: Values, after: Values) -> Iterator[str]:
         yield "The database's network changes. That can replace the database with an empty one."
 
 
-def refusal(before: Values, after: Values) -> str | None:
+def forbidden_change(before: Values, after: Values) -> str | None:
     """A change that nobody can want."""
     if before["DatabaseSnapshot"] and not (after["DatabaseSnapshot"] or after["DatabaseHost"]):
         return (

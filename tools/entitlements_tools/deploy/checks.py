@@ -14,7 +14,7 @@ Json = dict[str, Any]
 
 _NEVER_RESERVED = 100
 # A function has no public address, so an internet gateway is no way out for it.
-_WAYS_OUT = (
+_EGRESS_TARGETS = (
     "NatGatewayId",
     "TransitGatewayId",
     "InstanceId",
@@ -23,7 +23,7 @@ _WAYS_OUT = (
 )
 
 
-def problems_in(
+def account_problems(
     session: boto3.Session,
     stack: str,
     values: Values,
@@ -32,20 +32,24 @@ def problems_in(
 ) -> list[str]:
     """What cannot be checked, as for lack of a permission, is only a warning."""
 
-    def is_new(*names: str) -> bool:
+    def is_changed(*names: str) -> bool:
         """What the stack runs on already is not checked, as we may not understand its set-up."""
         return before is None or any(before[name] != values[name] for name in names)
 
     checks: dict[str, Iterable[str]] = {
-        "the database owner's secret": _owners_secret(session, values),
-        "the subnets": _subnets(session, values) if is_new("VpcId", "SubnetIds") else (),
-        "the snapshot": _snapshot(session, values) if is_new("DatabaseSnapshot") else (),
-        "the instance class": instance_problems(session, values, before, warn)
-        if is_new("Size", "DatabaseHost", "DatabaseInstanceClass", "PostgresVersion")
+        "the database owner's secret": _owner_secret_problems(session, values),
+        "the subnets": _subnet_problems(session, values)
+        if is_changed("VpcId", "SubnetIds")
         else (),
-        "Lambda's concurrency": _concurrency(session, values, before),
-        "the event bus": _event_bus(session, values["EventBusName"]),
-        "the log group": _log_group(session, stack) if before is None else (),
+        "the snapshot": _snapshot_problems(session, values)
+        if is_changed("DatabaseSnapshot")
+        else (),
+        "the instance class": instance_problems(session, values, before, warn)
+        if is_changed("Size", "DatabaseHost", "DatabaseInstanceClass", "PostgresVersion")
+        else (),
+        "Lambda's concurrency": _concurrency_problems(session, values, before),
+        "the event bus": _event_bus_problems(session, values["EventBusName"]),
+        "the log group": _log_group_problems(session, stack) if before is None else (),
     }
     problems = []
     for what, check in checks.items():
@@ -64,7 +68,7 @@ def vpc_of(session: boto3.Session, subnet_ids: str) -> str:
     return str(subnets[0]["VpcId"])
 
 
-def _owners_secret(session: boto3.Session, values: Values) -> Iterator[str]:
+def _owner_secret_problems(session: boto3.Session, values: Values) -> Iterator[str]:
     if not values["DatabaseHost"]:
         return
     if not (arn := values["DatabaseOwnerSecretArn"]):
@@ -82,7 +86,7 @@ def _owners_secret(session: boto3.Session, values: Values) -> Iterator[str]:
         yield "The database owner's secret should be JSON with a `username` and a `password`."
 
 
-def _subnets(session: boto3.Session, values: Values) -> Iterator[str]:
+def _subnet_problems(session: boto3.Session, values: Values) -> Iterator[str]:
     if not (values["VpcId"] and values["SubnetIds"]):
         if values["VpcId"] or values["SubnetIds"]:
             yield "VpcId and SubnetIds go together."
@@ -97,7 +101,9 @@ def _subnets(session: boto3.Session, values: Values) -> Iterator[str]:
         id = subnet["SubnetId"]
         if subnet["VpcId"] != values["VpcId"]:
             yield f"The subnet {id} is not in {values['VpcId']}."
-        elif (table := _table_of(id, tables)) and not any(map(_leads_out, table["Routes"])):
+        elif (table := _route_table_of(id, tables)) and not any(
+            map(_reaches_the_internet, table["Routes"])
+        ):
             yield (
                 f"The subnet {id} has no way out, so the functions could reach neither Stripe nor "
                 "AWS. Use private subnets whose default route leads to a NAT gateway."
@@ -106,7 +112,7 @@ def _subnets(session: boto3.Session, values: Values) -> Iterator[str]:
         yield "The database needs subnets in two zones."
 
 
-def _table_of(subnet_id: str, tables: list[Json]) -> Json | None:
+def _route_table_of(subnet_id: str, tables: list[Json]) -> Json | None:
     """Find the subnet's route table, or the main one. A shared VPC may show us neither."""
     links = [(link, table) for table in tables for link in table.get("Associations", [])]
     own = (table for link, table in links if link.get("SubnetId") == subnet_id)
@@ -114,16 +120,16 @@ def _table_of(subnet_id: str, tables: list[Json]) -> Json | None:
     return next(own, None) or next(main, None)
 
 
-def _leads_out(route: Json) -> bool:
+def _reaches_the_internet(route: Json) -> bool:
     # An endpoint is a firewall, and a private gateway leads to the team's own network.
-    is_a_way = any(map(route.get, _WAYS_OUT)) or route.get("GatewayId", "").startswith(
-        ("vpce-", "vgw-")
-    )
+    has_an_egress_target = any(map(route.get, _EGRESS_TARGETS)) or route.get(
+        "GatewayId", ""
+    ).startswith(("vpce-", "vgw-"))
     is_default = route.get("DestinationCidrBlock") in ("0.0.0.0/0", "0.0.0.0/1")
-    return is_a_way and is_default and route.get("State") != "blackhole"
+    return has_an_egress_target and is_default and route.get("State") != "blackhole"
 
 
-def _snapshot(session: boto3.Session, values: Values) -> Iterator[str]:
+def _snapshot_problems(session: boto3.Session, values: Values) -> Iterator[str]:
     if id := values["DatabaseSnapshot"]:
         rds = session.client("rds")
         for each in rds.describe_db_snapshots(DBSnapshotIdentifier=id, IncludeShared=True)[
@@ -133,7 +139,9 @@ def _snapshot(session: boto3.Session, values: Values) -> Iterator[str]:
                 yield f"The snapshot {id} is {each['Status']}. Wait until it is available."
 
 
-def _concurrency(session: boto3.Session, values: Values, before: Values | None) -> Iterator[str]:
+def _concurrency_problems(
+    session: boto3.Session, values: Values, before: Values | None
+) -> Iterator[str]:
     wanted, had = int(values["ReadConcurrency"]), int(before["ReadConcurrency"]) if before else 0
     if wanted > had:
         limits = session.client("lambda").get_account_settings()["AccountLimit"]
@@ -145,13 +153,13 @@ def _concurrency(session: boto3.Session, values: Values, before: Values | None) 
             )
 
 
-def _event_bus(session: boto3.Session, name: str) -> Iterator[str]:
+def _event_bus_problems(session: boto3.Session, name: str) -> Iterator[str]:
     if name:
         session.client("events").describe_event_bus(Name=name)
     yield from ()
 
 
-def _log_group(session: boto3.Session, stack: str) -> Iterator[str]:
+def _log_group_problems(session: boto3.Session, stack: str) -> Iterator[str]:
     for name in (f"/aws/lambda/{stack}", f"/aws/vendedlogs/{stack}/access"):
         found = session.client("logs").describe_log_groups(logGroupNamePrefix=name)["logGroups"]
         if any(each["logGroupName"] == name for each in found):

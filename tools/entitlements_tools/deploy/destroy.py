@@ -10,76 +10,78 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from entitlements.errors import EntitlementsError, InvalidRequest
 from entitlements.runtime import WAKE_UP
-from entitlements_tools.deploy.account import CloudFormation, Deployed, Json
 from entitlements_tools.deploy.artifacts import Artifacts
 from entitlements_tools.deploy.census import Census
+from entitlements_tools.deploy.cloudformation import CloudFormation, Json, StackDescription
 from entitlements_tools.deploy.login import Login
 from entitlements_tools.deploy.steps import confirm_by_name
 from entitlements_tools.errors import ToolError
 
 POLL_SECONDS = 5
-_AGAIN = "Running this again is safe, and goes on from there."
+_RETRY_ADVICE = "Running this again is safe, and goes on from there."
 
 
 class Destroy:
     def __init__(self, login: Login, stack: str, say: Callable[[str], None]) -> None:
         self._login, self._session, self._stack, self._say = login, login.session, stack, say
-        self._account = CloudFormation(self._session, stack)
+        self._cloudformation = CloudFormation(self._session, stack)
 
     def run(self) -> None:
         try:
             self._run()
         except (BotoCoreError, ClientError) as error:
-            raise ToolError(f"Could not destroy {self._stack}: {error} {_AGAIN}") from None
+            raise ToolError(f"Could not destroy {self._stack}: {error} {_RETRY_ADVICE}") from None
 
     def _run(self) -> None:
-        stack, described = self._stack, self._account.describe()
+        stack, described = self._stack, self._cloudformation.describe()
         where = f"{stack} in {self._session.region_name}, in the account {self._login.account}"
         files = Artifacts(self._session, stack)
-        deployed = self._checked(described, files) if described else None
+        deployed = self._check_deletable(described, files) if described else None
         count = len(files.versions())
-        other_user = files.other_user() if count else None
-        if deployed is None and (other_user or not files.are_ours()):
+        other_stack = files.other_stack_using_them() if count else None
+        if deployed is None and (other_stack or not files.are_ours()):
             self._say(f"There is no stack {where}, and nothing of it to delete.")
             return
 
-        goes, stays = (
-            (list(self._goes(deployed)), list(self._stays(deployed))) if deployed else ([], [])
+        deleted, kept = (
+            (list(self._what_is_deleted(deployed)), list(self._what_is_kept(deployed)))
+            if deployed
+            else ([], [])
         )
-        if other_user:
-            stays.append(
-                f"The files in {files.place}, because the stack {other_user} may use them."
+        if other_stack:
+            kept.append(
+                f"The files in {files.place}, because the stack {other_stack} may use them."
             )
         elif count:
-            goes.append(f"Its files in {files.place}, with all their versions ({count:,}).")
+            deleted.append(f"Its files in {files.place}, with all their versions ({count:,}).")
         self._say(f"This deletes {where}:")
-        self._say("\n".join(f"  {each}" for each in goes))
-        if stays:
-            self._say("\n".join(["This stays:", *(f"  {each}" for each in stays)]))
-        if deployed and deployed.outputs and (warning := self._paying_customers()):
+        self._say("\n".join(f"  {each}" for each in deleted))
+        if kept:
+            self._say("\n".join(["This stays:", *(f"  {each}" for each in kept)]))
+        if deployed and deployed.outputs and (warning := self._paying_customers_warning()):
             self._say(f"Warning: {warning}")
         confirm_by_name(stack, "To go on, type the stack's name", "Nothing was deleted.")
 
         try:
             if described:
                 self._delete(described)
-            if not other_user:
+            if not other_stack:
                 files.delete()
         except KeyboardInterrupt:
             raise ToolError(
-                f"Stopped. CloudFormation finishes what it has begun. {_AGAIN}"
+                f"Stopped. CloudFormation finishes what it has begun. {_RETRY_ADVICE}"
             ) from None
         self._say(f"{stack} is deleted.")
         for id in self._snapshots() if described else ():
             self._say(f"The snapshot {id} stays, and is billed until you delete it.")
 
-    def _checked(self, described: Json, files: Artifacts) -> Deployed:
+    def _check_deletable(self, described: Json, files: Artifacts) -> StackDescription:
         """Raises for what would stop the deletion halfway."""
         stack, status = self._stack, described["StackStatus"]
         # Under review it is only a change set, with neither parameters nor resources.
         if status == "REVIEW_IN_PROGRESS" and files.are_ours():
-            return Deployed({}, {})
-        deployed = Deployed.of(described)
+            return StackDescription({}, {})
+        deployed = StackDescription.parse(described)
         if status.endswith("IN_PROGRESS") and status != "DELETE_IN_PROGRESS":
             raise ToolError(f"The stack {stack} is {status}. Wait until that has ended.")
         if described.get("EnableTerminationProtection"):
@@ -97,7 +99,7 @@ class Destroy:
         return deployed
 
     def _others_in_its_subnet_group(self) -> list[str]:
-        if not self._instances:
+        if not self._db_instances:
             return []
         groups = {
             each["DBInstanceIdentifier"]: each.get("DBSubnetGroup", {}).get("DBSubnetGroupName")
@@ -106,10 +108,12 @@ class Destroy:
             .paginate()
             for each in page["DBInstances"]
         }
-        ours = {groups.get(id) for id in self._instances} - {None}
-        return [id for id, group in groups.items() if group in ours and id not in self._instances]
+        ours = {groups.get(id) for id in self._db_instances} - {None}
+        return [
+            id for id, group in groups.items() if group in ours and id not in self._db_instances
+        ]
 
-    def _users_of_its_policies(self, deployed: Deployed) -> Iterator[str]:
+    def _users_of_its_policies(self, deployed: StackDescription) -> Iterator[str]:
         iam = self._session.client("iam")
         for arn in (v for name, v in deployed.outputs.items() if name.endswith("CallerPolicyArn")):
             with suppress(iam.exceptions.NoSuchEntityException):
@@ -117,39 +121,39 @@ class Destroy:
                 for kind in ("Role", "User", "Group"):
                     yield from (each[f"{kind}Name"] for each in found[f"Policy{kind}s"])
 
-    def _goes(self, deployed: Deployed) -> Iterator[str]:
+    def _what_is_deleted(self, deployed: StackDescription) -> Iterator[str]:
         yield "Its functions and URLs, its stored Stripe keys, its logs and its alarms."
         if host := deployed.parameters.get("DatabaseHost"):
             yield f"The roles that it has made on {host}."
-        for id in self._instances:
+        for id in self._db_instances:
             yield f"The database {id}, with its automatic backups and any network of its own."
 
-    def _stays(self, deployed: Deployed) -> Iterator[str]:
+    def _what_is_kept(self, deployed: StackDescription) -> Iterator[str]:
         if host := deployed.parameters.get("DatabaseHost"):
             yield f"Its schema on {host}, with all its data."
-        if self._instances:
+        if self._db_instances:
             yield "A final snapshot of the database, which is billed until you delete it."
         if deployed.parameters.get("DatabaseSnapshot"):
             yield "The snapshot that it was restored from."
         yield "All in Stripe. Subscriptions go on being charged. Remove the endpoint yourself."
 
-    def _paying_customers(self) -> str | None:
+    def _paying_customers_warning(self) -> str | None:
         census = Census(self._session, self._stack)
         try:
             try:
-                count, at_least = _paying(census), ""
+                count, at_least = _count_paying(census), ""
             except InvalidRequest:  # a stack before version 0.3.0 cannot count them
-                count, at_least = _paying_among_the_first(census), "at least "
+                count, at_least = _count_paying_on_first_pages(census), "at least "
         except EntitlementsError as error:
             return f"We could not check whether customers are still paying. {error}"
         return f"Organizations that are still paying: {at_least}{count:,}." if count else None
 
     @cached_property
-    def _instances(self) -> list[str]:
+    def _db_instances(self) -> list[str]:
         """Only the stack's own, which a team's database never is. A failed stack has no outputs."""
         pages = self._session.client("cloudformation").get_paginator("list_stack_resources")
 
-        def among(stack: str) -> Iterator[str]:
+        def instances_in(stack: str) -> Iterator[str]:
             for page in pages.paginate(StackName=stack):
                 for each in page["StackResourceSummaries"]:
                     kind, id = each["ResourceType"], each.get("PhysicalResourceId")
@@ -158,32 +162,32 @@ class Destroy:
                     if kind == "AWS::RDS::DBInstance":
                         yield id
                     elif kind == "AWS::CloudFormation::Stack":
-                        yield from among(id)
+                        yield from instances_in(id)
 
-        return list(among(self._stack))
+        return list(instances_in(self._stack))
 
     def _delete(self, described: Json) -> None:
         began = None
         if described["StackStatus"] != "DELETE_IN_PROGRESS":
             self._wake_the_migrate_function()
-            began = self._account.last_event_at()
-            with self._unprotected():
+            began = self._cloudformation.last_event_at()
+            with self._deletion_protection_off():
                 self._session.client("cloudformation").delete_stack(StackName=described["StackId"])
         self._say("Deleting. With a database or a VPC, this can take half an hour.")
         while True:
             time.sleep(POLL_SECONDS)  # a stack whose deletion had failed shows that a moment longer
-            if (status := self._account.status()) is None:
+            if (status := self._cloudformation.status()) is None:
                 return
             if status == "DELETE_FAILED":
-                cause = self._account.first_cause(began) or "The stack's events say why."
-                raise ToolError(f"The stack could not be deleted. {cause} {_AGAIN}")
+                cause = self._cloudformation.first_cause(began) or "The stack's events say why."
+                raise ToolError(f"The stack could not be deleted. {cause} {_RETRY_ADVICE}")
 
     @contextmanager
-    def _unprotected(self) -> Iterator[None]:
+    def _deletion_protection_off(self) -> Iterator[None]:
         """Lift the database's deletion protection, and put it back if the block fails."""
         rds = self._session.client("rds")
         with ExitStack() as undo:
-            for id in self._instances:
+            for id in self._db_instances:
                 with suppress(rds.exceptions.DBInstanceNotFoundFault):
                     (instance,) = rds.describe_db_instances(DBInstanceIdentifier=id)["DBInstances"]
                     if instance.get("DeletionProtection"):
@@ -204,18 +208,18 @@ class Destroy:
 
     def _snapshots(self) -> Iterator[str]:
         rds = self._session.client("rds")
-        for id in self._instances:
+        for id in self._db_instances:
             with suppress(ClientError):  # the stack is gone all the same
                 found = rds.describe_db_snapshots(DBInstanceIdentifier=id, SnapshotType="manual")
                 yield from (each["DBSnapshotIdentifier"] for each in found["DBSnapshots"])
 
 
-def _paying(census: Census) -> int:
+def _count_paying(census: Census) -> int:
     groups = census.groups()
     return sum(e.organizations for e in groups if any(p.is_active for p in e.paid.purchases))
 
 
-def _paying_among_the_first(census: Census) -> int:
+def _count_paying_on_first_pages(census: Census) -> int:
     plans = list(census.catalog[0].plans)[1:]
-    listed = [census.ask("admin", action="list", plan=name, limit=500) for name in plans]
+    listed = [census.invoke("admin", action="list", plan=name, limit=500) for name in plans]
     return sum(each["has_active_access"] for page in listed for each in page["organizations"])

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 
 import boto3
 
-from entitlements_tools.deploy.changes import usual_class
+from entitlements_tools.deploy.changes import default_instance_class
 from entitlements_tools.deploy.parameters import Values
 
-_OTHER_CLASSES = (
+_SUGGESTED_CLASSES = (
     *("db.t4g.micro", "db.t3.micro", "db.t4g.small", "db.t3.small"),
     *("db.m7g.large", "db.m6g.large", "db.m5.large"),
 )
-_WITHOUT_A_PROXY = ("use1-az3", "usw1-az2")
+_ZONES_WITHOUT_PROXY = ("use1-az3", "usw1-az2")
 
 
 def instance_problems(
@@ -19,21 +19,21 @@ def instance_problems(
 ) -> Iterator[str]:
     if values["DatabaseHost"]:
         return
-    all_zones, has_a_proxy = _zones(session), values["Size"] != "small"
+    all_zones, has_a_proxy = _region_zones(session), values["Size"] != "small"
     usable = [
-        name for name, id in all_zones.items() if not (has_a_proxy and id in _WITHOUT_A_PROXY)
+        name for name, id in all_zones.items() if not (has_a_proxy and id in _ZONES_WITHOUT_PROXY)
     ]
     zones = _zones_of_the_stack(session, values, list(all_zones))
     if len(zones) < 2:
         yield "RDS needs two zones, but AvailabilityZones or SubnetIds has only one."
         return
     if values["VpcId"] and has_a_proxy and len(zones & set(usable)) < 2:
-        warn(f"RDS Proxy needs two subnets outside {' and '.join(_WITHOUT_A_PROXY)}.")
+        warn(f"RDS Proxy needs two subnets outside {' and '.join(_ZONES_WITHOUT_PROXY)}.")
     makes_a_vpc = not values["VpcId"] and (before is None or bool(before["DatabaseHost"]))
 
     def settings_for(change: Values) -> Values | None:
         """This change, with other zones if it needs them. None if nothing makes it work."""
-        offered = _offered_in(session, values | change)
+        offered = _zones_offering(session, values | change)
         has_enough_zones = len(offered & zones) >= (2 if values["Size"] == "prod" else 1)
         if has_enough_zones and (zones <= set(usable) or not makes_a_vpc):
             return change
@@ -41,8 +41,8 @@ def instance_problems(
         can_move = makes_a_vpc and len(others) == 2
         return change | {"AvailabilityZones": ",".join(others)} if can_move else None
 
-    wanted = values["DatabaseInstanceClass"] or usual_class(values)
-    classes = _OTHER_CLASSES[_OTHER_CLASSES.index(usual_class(values)) :]
+    wanted = values["DatabaseInstanceClass"] or default_instance_class(values)
+    classes = _SUGGESTED_CLASSES[_SUGGESTED_CLASSES.index(default_instance_class(values)) :]
     choices = [
         *([{"PostgresVersion": "16"}] if values["PostgresVersion"] != "16" else []),
         *({"DatabaseInstanceClass": each} for each in classes if each != wanted),
@@ -56,7 +56,7 @@ def instance_problems(
         yield f"RDS does not offer {what} in {' and '.join(sorted(zones))}. Set {advice}."
 
 
-def _zones(session: boto3.Session) -> dict[str, str]:
+def _region_zones(session: boto3.Session) -> dict[str, str]:
     """The id of each of the region's own zones, by its name and in order."""
     found = session.client("ec2").describe_availability_zones()["AvailabilityZones"]
     own = [
@@ -75,9 +75,9 @@ def _zones_of_the_stack(
     return set(named.split(",") if named else of_the_region[:2])
 
 
-def _offered_in(session: boto3.Session, values: Values) -> set[str]:
+def _zones_offering(session: boto3.Session, values: Values) -> set[str]:
     """The zones in which its class can be ordered, with its version, storage and standby."""
-    instance_class = values["DatabaseInstanceClass"] or usual_class(values)
+    instance_class = values["DatabaseInstanceClass"] or default_instance_class(values)
     version, storage = values["PostgresVersion"], "gp2" if values["Size"] == "small" else "gp3"
     pages = session.client("rds").get_paginator("describe_orderable_db_instance_options")
     return {

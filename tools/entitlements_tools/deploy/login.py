@@ -17,7 +17,7 @@ class Login:
     def __init__(self, profile: str | None, region: str | None = None) -> None:
         """Raises if there are no usable credentials. A profile with MFA asks for its code now."""
         self.profile, self._core = profile, botocore.session.Session()
-        with self._explained():
+        with self._as_tool_error():
             # botocore reads only AWS_DEFAULT_REGION, which the AWS CLI puts second.
             self.session = boto3.Session(
                 botocore_session=self._core,
@@ -37,7 +37,7 @@ class Login:
         login = cls(profile, region or stacks_file.region_of(stack))
         if (wanted := stacks_file.account_of(stack)) and wanted != login.account:
             raise ToolError(
-                f"{stack} is in the account {wanted}, as {stacks_file.FILE} says, but your "
+                f"{stack} is in the account {wanted}, as {stacks_file.STACKS_FILE} says, but your "
                 f"credentials are for {login.account}. Log in to that account, or give --profile."
             )
         return login
@@ -47,7 +47,7 @@ class Login:
 
     @cached_property
     def account(self) -> str:
-        with self._explained():
+        with self._as_tool_error():
             return str(self.session.client("sts").get_caller_identity()["Account"])
 
     def credentials_for_sam(self) -> dict[str, str]:
@@ -58,7 +58,7 @@ class Login:
         credentials = self.session.get_credentials()
         if not (credentials and credentials.method == "assume-role" and self._asks_for_a_code()):
             return {}
-        with self._explained():
+        with self._as_tool_error():
             frozen = credentials.get_frozen_credentials()
         return {
             "AWS_ACCESS_KEY_ID": str(frozen.access_key),
@@ -75,7 +75,7 @@ class Login:
         return False
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_tool_error(self) -> Iterator[None]:
         try:
             yield
         except (SSOError, TokenRetrievalError) as error:

@@ -56,7 +56,7 @@ def with_defaults(given: Mapping[str, str]) -> Values:
     return values | {name: values[name].replace(" ", "") for name in _LISTS}
 
 
-def lacking_a_host(values: Values) -> str | None:
+def missing_host_problem(values: Values) -> str | None:
     """Check a rule of the template, which CloudFormation would only test after the build."""
     names = [name for name in _NEED_A_HOST if values[name] != parameters()[name].default]
     return (

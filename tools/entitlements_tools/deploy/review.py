@@ -10,14 +10,19 @@ from entitlements.errors import EntitlementsError
 from entitlements.operations.catalog_doubts import credits_without_usage
 from entitlements.settings import Settings, read_catalog
 from entitlements_tools.deploy import changes
-from entitlements_tools.deploy.account import Deployed
 from entitlements_tools.deploy.catalog_changes import Change, Comparison
 from entitlements_tools.deploy.census import Census
 from entitlements_tools.deploy.certificates import certificate_problems
-from entitlements_tools.deploy.checks import problems_in
+from entitlements_tools.deploy.checks import account_problems
+from entitlements_tools.deploy.cloudformation import StackDescription
 from entitlements_tools.deploy.login import Login
-from entitlements_tools.deploy.parameters import Values, lacking_a_host, name_problem, with_defaults
-from entitlements_tools.deploy.stacks_file import FILE, StackSettings
+from entitlements_tools.deploy.parameters import (
+    Values,
+    missing_host_problem,
+    name_problem,
+    with_defaults,
+)
+from entitlements_tools.deploy.stacks_file import STACKS_FILE, StackSettings
 
 
 @dataclass
@@ -26,7 +31,7 @@ class Review:
     region: str
     account: str
     values: Values
-    deployed: Deployed | None
+    deployed: StackDescription | None
     catalog_changes: list[Change] | None = None  # None if nothing could be compared
     warnings: list[str] = field(default_factory=list)
     losses: list[str] = field(default_factory=list)  # these need the stack's name typed
@@ -81,16 +86,20 @@ class Review:
 
 
 def review(
-    login: Login, stack: str, settings: StackSettings, catalog: Catalog, deployed: Deployed | None
+    login: Login,
+    stack: str,
+    settings: StackSettings,
+    catalog: Catalog,
+    deployed: StackDescription | None,
 ) -> Review:
     values = with_defaults(settings.parameters)
     found = Review(stack, settings.region, login.account, values, deployed)
     before, census = found.before, Census(login.session, stack)
     problems = [
-        changes.refusal(before, values) if before else name_problem(stack),
-        lacking_a_host(values),
+        changes.forbidden_change(before, values) if before else name_problem(stack),
+        missing_host_problem(values),
         *certificate_problems(values, settings.region),
-        *problems_in(login.session, stack, values, before, found.warnings.append),
+        *account_problems(login.session, stack, values, before, found.warnings.append),
     ]
     found.problems += filter(None, problems)
     if deployed and before:
@@ -100,19 +109,19 @@ def review(
             found.losses.append(
                 f"The stack goes back from version {deployed.version} to {__version__}."
             )
-        _compare(found, census, catalog)
+        _compare_catalogs(found, census, catalog)
     if values["Usage"] != "true":
         found.warnings += [f"{each.message} {each.fix}" for each in credits_without_usage(catalog)]
     if settings.account is None:
         found.warnings.append(
-            f'Add `account = "{login.account}"` under [{stack}] in {FILE}, unless it serves '
+            f'Add `account = "{login.account}"` under [{stack}] in {STACKS_FILE}, unless it serves '
             "several accounts. Then other credentials cannot make a second stack."
         )
-    _check_for_the_sample(found, census, catalog)
+    _check_for_sample_plans(found, census, catalog)
     return found
 
 
-def _compare(found: Review, census: Census, catalog: Catalog) -> None:
+def _compare_catalogs(found: Review, census: Census, catalog: Catalog) -> None:
     try:
         old, is_whole = census.catalog
     except EntitlementsError as error:
@@ -139,7 +148,7 @@ def _compare(found: Review, census: Census, catalog: Catalog) -> None:
         found.catalog_changes = [*comparison.of_what_is_given(), *comparison.of_prices_and_rules()]
 
 
-def _check_for_the_sample(found: Review, census: Census, catalog: Catalog) -> None:
+def _check_for_sample_plans(found: Review, census: Census, catalog: Catalog) -> None:
     if _allowances(catalog) != _allowances(read_catalog(Settings({}).catalog_path)):
         return
     sample, is_compared = (

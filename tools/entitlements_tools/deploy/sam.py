@@ -16,15 +16,15 @@ from entitlements_tools.deploy import uv_settings
 from entitlements_tools.deploy.certificates import ca_files
 from entitlements_tools.deploy.login import Login
 from entitlements_tools.deploy.parameters import Values
+from entitlements_tools.deploy.stacks_file import CATALOG_FILE
 from entitlements_tools.errors import ToolError
 from entitlements_tools.paths import TOP
 from entitlements_tools.state_folder import STATE_FOLDER
 
-CATALOG = Path("catalog.toml")
 SOURCE, BUILD = STATE_FOLDER / "stack", STATE_FOLDER / "build"
 SAM_VERSION = "1.170.0"  # what is fetched if there is no `sam` on the PATH
 
-_NAME_A_PROFILE = ("AWS_PROFILE", "AWS_DEFAULT_PROFILE")
+_PROFILE_VARIABLES = ("AWS_PROFILE", "AWS_DEFAULT_PROFILE")
 _PACKAGED = (
     *("template.yaml", "infra", "functions", "pyproject.toml", "uv.lock"),
     *("layers/shared/Makefile", "layers/shared/check_inputs.py"),
@@ -44,7 +44,7 @@ class Sam:
         _copy_source()
         has_an_index = uv_settings.copy_to(SOURCE)
         python = _python_for_lambda(self._environ)
-        self._environ["PATH"] = os.pathsep.join([_folder_with(python), os.environ["PATH"]])
+        self._environ["PATH"] = os.pathsep.join([_folder_linking_to(python), os.environ["PATH"]])
         fetched = [
             *(uv, "tool", "run", f"--python={python}", f"--from=aws-sam-cli=={SAM_VERSION}"),
             # Its newest version has no wheel for an Intel Mac, and building it needs Rust.
@@ -66,7 +66,9 @@ class Sam:
         """Deploy, and return whether that worked. A stack whose first deploy fails is deleted."""
         environ, profile = self._environ, ["--profile", login.profile] if login.profile else []
         if credentials := login.credentials_for_sam():
-            kept = {name: value for name, value in environ.items() if name not in _NAME_A_PROFILE}
+            kept = {
+                name: value for name, value in environ.items() if name not in _PROFILE_VARIABLES
+            }
             environ, profile = kept | credentials, []
         arguments = [
             *("deploy", "--template-file", str(BUILD.resolve() / "template.yaml")),
@@ -107,7 +109,11 @@ def _copy_source() -> None:
     package = Path(entitlements.__file__).parent
     schema = package / "schema" if (package / "schema").is_dir() else TOP / "schema"
     copies = {name: TOP / name for name in _PACKAGED}
-    copies |= {"layers/shared/entitlements": package, "schema": schema, "catalog.toml": CATALOG}
+    copies |= {
+        "layers/shared/entitlements": package,
+        "schema": schema,
+        "catalog.toml": CATALOG_FILE,
+    }
     copies |= {f"layers/shared/ca-{n}.pem": path for n, path in enumerate(ca_files())}
 
     shutil.rmtree(SOURCE, ignore_errors=True)
@@ -140,7 +146,7 @@ def _python_for_lambda(environ: dict[str, str]) -> Path:
     return Path(found.stdout.strip()).resolve()
 
 
-def _folder_with(python: Path) -> str:
+def _folder_linking_to(python: Path) -> str:
     """Make a folder for the front of the PATH, because pyenv's python3.13 may only fail."""
     link = STATE_FOLDER.resolve() / "bin" / "python3.13"
     link.parent.mkdir(exist_ok=True)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from entitlements_tools.deploy.parameters import Values, parameters, value_problem
 from entitlements_tools.errors import ToolError, WrongCommandLine
 
-FILE = Path("entitlements.toml")
+STACKS_FILE = Path("entitlements.toml")
+CATALOG_FILE = Path("catalog.toml")
 REGION = re.compile(r"[a-z]{2,4}(-[a-z]+)+-\d+")
 
 _HEAD = """\
@@ -25,17 +26,17 @@ class StackSettings(NamedTuple):
     account: str | None = None
 
 
-def team_folder() -> Path:
+def project_folder() -> Path:
     """The folder of the file, which may lie above this one. A catalog here marks another team's."""
     for folder in (here := Path.cwd(), *here.parents):
-        if (folder / FILE).exists():
+        if (folder / STACKS_FILE).exists():
             return folder
-        if (here / "catalog.toml").exists() or (folder / ".git").exists():
+        if (here / CATALOG_FILE).exists() or (folder / ".git").exists():
             break
     return here
 
 
-def only_stack(what: str) -> str:
+def default_stack(what: str) -> str:
     """The stack that a command means if it is given none."""
     names = stack_names()
     if len(names) > 1:
@@ -62,19 +63,21 @@ def account_of(stack: str) -> str | None:
     given = _tables().get(stack, {}).get("account")
     account = f"{given:012}" if type(given) is int else given
     if account is not None and not re.fullmatch(r"\d{12}", str(account)):
-        raise ToolError(f'{FILE}: {stack}.account: should be 12 digits, as in "123456789012"')
+        raise ToolError(
+            f'{STACKS_FILE}: {stack}.account: should be 12 digits, as in "123456789012"'
+        )
     return account
 
 
 def settings_of(stack: str) -> StackSettings:
     region, values = region_of(stack), {}
     if not (region and REGION.fullmatch(region)):
-        raise ToolError(f'{FILE}: {stack}.region: should be a region, such as "us-east-1"')
+        raise ToolError(f'{STACKS_FILE}: {stack}.region: should be a region, such as "us-east-1"')
     for name, given in _tables()[stack].items():
         if name not in ("region", "account"):
             values[name] = _as_text(given)
             if problem := value_problem(name, values[name]):
-                raise ToolError(f"{FILE}: {stack}.{name}: {problem}")
+                raise ToolError(f"{STACKS_FILE}: {stack}.{name}: {problem}")
     return StackSettings(region, values, account_of(stack))
 
 
@@ -91,22 +94,22 @@ def add_stack(stack: str, settings: StackSettings) -> None:
         lines.append(f"{'# ' * (value == each.default)}{name} = {typed}")
     try:
         before = _text() or _HEAD
-        (team_folder() / FILE).write_text(
+        (project_folder() / STACKS_FILE).write_text(
             before.rstrip("\n") + "\n" + "\n".join(lines) + "\n", encoding="utf-8"
         )
     except OSError as error:
-        raise ToolError(f"Cannot write {FILE}: {error.strerror}.") from None
+        raise ToolError(f"Cannot write {STACKS_FILE}: {error.strerror}.") from None
 
 
 def _text() -> str:
     try:
-        return (team_folder() / FILE).read_text(encoding="utf-8-sig")
+        return (project_folder() / STACKS_FILE).read_text(encoding="utf-8-sig")
     except FileNotFoundError:
         return ""
     except UnicodeDecodeError:
-        raise ToolError(f"{FILE}: save it as UTF-8.") from None
+        raise ToolError(f"{STACKS_FILE}: save it as UTF-8.") from None
     except OSError as error:
-        raise ToolError(f"Cannot read {FILE}: {error.strerror}.") from None
+        raise ToolError(f"Cannot read {STACKS_FILE}: {error.strerror}.") from None
 
 
 def _tables() -> dict[str, dict[str, Any]]:
@@ -116,10 +119,12 @@ def _tables() -> dict[str, dict[str, Any]]:
         advice = "Text goes between straight quotes, and a no-break space is no space."
         if re.search(r"(?m)^[^#]*=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\s*(#.*)?$", text):
             advice = "A switch is true or false, in lower case."
-        raise ToolError(f"{FILE}: {error}. {advice}") from None
+        raise ToolError(f"{STACKS_FILE}: {error}. {advice}") from None
     for name, table in tables.items():
         if not isinstance(table, dict):
-            raise ToolError(f"{FILE}: {name}: belongs under a stack's name, such as [entitlements]")
+            raise ToolError(
+                f"{STACKS_FILE}: {name}: belongs under a stack's name, such as [entitlements]"
+            )
     return tables
 
 

@@ -9,13 +9,13 @@ from entitlements import __version__
 from entitlements.core.catalog import Catalog
 from entitlements.operations.build_inputs import certificates_in, checked_catalog
 from entitlements_tools.deploy import questions, stacks_file
-from entitlements_tools.deploy.account import CloudFormation
 from entitlements_tools.deploy.certificates import ca_files
+from entitlements_tools.deploy.cloudformation import CloudFormation
 from entitlements_tools.deploy.login import Login
 from entitlements_tools.deploy.parameters import name_problem, with_defaults
 from entitlements_tools.deploy.review import Review, review
-from entitlements_tools.deploy.sam import BUILD, CATALOG, Sam
-from entitlements_tools.deploy.stacks_file import FILE, StackSettings
+from entitlements_tools.deploy.sam import BUILD, Sam
+from entitlements_tools.deploy.stacks_file import CATALOG_FILE, STACKS_FILE, StackSettings
 from entitlements_tools.errors import ToolError, WrongCommandLine
 from entitlements_tools.state_folder import state_lock
 
@@ -23,15 +23,15 @@ Say = Callable[[str], None]
 
 
 def build_only(say: Say) -> None:
-    _checked_files()
-    with _alone_in_this_folder():
+    _validate_project_files()
+    with _deploy_lock():
         Sam().build(say)
     say(f"The build is in {BUILD}.")
 
 
 class Deploy:
     def __init__(self, stack: str, profile: str | None, say: Say) -> None:
-        self._stack, self._catalog, self._say = stack, _checked_files(), say
+        self._stack, self._catalog, self._say = stack, _validate_project_files(), say
         # The file is checked before anybody is asked for an MFA code.
         self._settings = (
             stacks_file.settings_of(stack) if stack in stacks_file.stack_names() else None
@@ -44,12 +44,14 @@ class Deploy:
 
     def run(self, *, yes: bool) -> None:
         stack = self._stack
-        with _alone_in_this_folder():
+        with _deploy_lock():
             sam = Sam()
             if self._settings is None:
                 self._settings = self._new_settings(may_ask=not yes)
                 stacks_file.add_stack(stack, self._settings)
-                self._say(f"Wrote {FILE}, which explains the other parameters too. Commit it.")
+                self._say(
+                    f"Wrote {STACKS_FILE}, which explains the other parameters too. Commit it."
+                )
             found = self._review(self._settings)
             for line in found.lines():
                 self._say(line)
@@ -57,7 +59,7 @@ class Deploy:
                 raise ToolError("\n".join(["Nothing was deployed.", *found.problems]))
             _confirm(found, yes=yes)
             sam.build(self._say)
-            self._hand_over(sam, found)
+            self._deploy_with_sam(sam, found)
         self._say(f"{stack} has version {__version__}.")
         before = found.before
         if not before or (found.values["Billing"], before["Billing"]) == ("true", "false"):
@@ -85,7 +87,7 @@ class Deploy:
             values = deployed.parameters
         elif not may_ask:
             raise ToolError(
-                f"{FILE} has no [{self._stack}]. Run this once without --yes or --dry-run."
+                f"{STACKS_FILE} has no [{self._stack}]. Run this once without --yes or --dry-run."
             )
         elif problem := name_problem(self._stack):
             raise WrongCommandLine(problem)
@@ -93,22 +95,24 @@ class Deploy:
             values = questions.ask_for_parameters(session)
         return StackSettings(region, with_defaults(values), self._login.account)
 
-    def _hand_over(self, sam: Sam, found: Review) -> None:
-        account = CloudFormation(self._login.session, self._stack)
-        if account.deployed() != found.deployed:
+    def _deploy_with_sam(self, sam: Sam, found: Review) -> None:
+        cloudformation = CloudFormation(self._login.session, self._stack)
+        if cloudformation.deployed() != found.deployed:
             raise ToolError(f"The stack {self._stack} has changed meanwhile. Run this again.")
-        began = account.last_event_at()
+        began = cloudformation.last_event_at()
         try:
             has_worked = sam.deploy(self._stack, self._login, found.values)
         except KeyboardInterrupt:
-            raise ToolError(f"The deploy was stopped. {self._still_running(account)}") from None
+            raise ToolError(
+                f"The deploy was stopped. {self._status_in_words(cloudformation)}"
+            ) from None
         if not has_worked:
-            cause = account.first_cause(began) or "SAM says why, above."
-            raise ToolError(f"The deploy failed. {cause} {self._still_running(account)}")
+            cause = cloudformation.first_cause(began) or "SAM says why, above."
+            raise ToolError(f"The deploy failed. {cause} {self._status_in_words(cloudformation)}")
 
-    def _still_running(self, account: CloudFormation) -> str:
+    def _status_in_words(self, cloudformation: CloudFormation) -> str:
         with suppress(ToolError):
-            status = account.status()
+            status = cloudformation.status()
             if status and status.endswith("IN_PROGRESS") and status != "REVIEW_IN_PROGRESS":
                 return (
                     f"CloudFormation goes on without us: {self._stack} is {status}. Follow it in "
@@ -131,15 +135,17 @@ def _confirm(found: Review, *, yes: bool) -> None:
         typer.confirm("Take that away, and deploy?" if found.takes_away else "Deploy?", abort=True)
 
 
-def _checked_files() -> Catalog:
-    if not CATALOG.exists():
-        raise ToolError(f"There is no {CATALOG} in this folder. `entitlements init` writes one.")
+def _validate_project_files() -> Catalog:
+    if not CATALOG_FILE.exists():
+        raise ToolError(
+            f"There is no {CATALOG_FILE} in this folder. `entitlements init` writes one."
+        )
     for path in ca_files():
         certificates_in(path)
-    return checked_catalog(CATALOG)
+    return checked_catalog(CATALOG_FILE)
 
 
-def _alone_in_this_folder() -> AbstractContextManager[None]:
+def _deploy_lock() -> AbstractContextManager[None]:
     """Two deploys would share one build."""
     if_held = "Another deploy is running in this folder."
     return state_lock("deploy.lock", to="build", if_held=if_held)

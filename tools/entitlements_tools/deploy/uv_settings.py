@@ -25,9 +25,9 @@ def environment() -> dict[str, str]:
 
 def copy_to(folder: Path) -> bool:
     """uv reads only the nearest file, so this one hides the team's. True if it names an index."""
-    home, theirs = _nearest()
-    kept = _kept(theirs, home)
-    if pip := _kept(theirs.get("pip", {}), home):
+    base, theirs = _nearest_settings()
+    kept = _kept_settings(theirs, base)
+    if pip := _kept_settings(theirs.get("pip", {}), base):
         kept["pip"] = pip
     # The user's own file applies beneath this one.
     text = tomli_w.dumps({"exclude-newer": False} | kept)
@@ -35,24 +35,24 @@ def copy_to(folder: Path) -> bool:
     return any(name in kept for name in _INDEXES)
 
 
-def _kept(settings: dict[str, Any], home: Path) -> dict[str, Any]:
+def _kept_settings(settings: dict[str, Any], base: Path) -> dict[str, Any]:
     return {
-        name: _anchored(value, home) if name in (*_INDEXES, "cache-dir") else value
+        name: _with_absolute_paths(value, base) if name in (*_INDEXES, "cache-dir") else value
         for name, value in settings.items()
         if name in _KEPT
     }
 
 
-def _anchored(place: Any, home: Path) -> Any:
+def _with_absolute_paths(value: Any, base: Path) -> Any:
     """A relative path starts at the file that has it, and the copy is somewhere else."""
-    if isinstance(place, list):
-        return [_anchored(each, home) for each in place]
-    if isinstance(place, dict) and "url" in place:
-        return place | {"url": _anchored(place["url"], home)}
-    return str(home / place) if isinstance(place, str) and "://" not in place else place
+    if isinstance(value, list):
+        return [_with_absolute_paths(each, base) for each in value]
+    if isinstance(value, dict) and "url" in value:
+        return value | {"url": _with_absolute_paths(value["url"], base)}
+    return str(base / value) if isinstance(value, str) and "://" not in value else value
 
 
-def _nearest() -> tuple[Path, dict[str, Any]]:
+def _nearest_settings() -> tuple[Path, dict[str, Any]]:
     for folder in (Path.cwd(), *Path.cwd().parents):
         if (folder / "uv.toml").is_file():
             return folder, _read(folder / "uv.toml")

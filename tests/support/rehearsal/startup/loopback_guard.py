@@ -24,7 +24,7 @@ def is_loopback(host):
 def check(host, port=None):
     host = host.decode() if isinstance(host, bytes) else host
     is_allowed = is_loopback(host) and str(port) != os.getenv(FORBIDDEN_PORT)
-    _write_down(host, port, is_allowed)
+    _log(host, port, is_allowed)
     if not is_allowed:
         raise PermissionError(f"The rehearsal may not use {host}:{port}.")
 
@@ -43,7 +43,7 @@ def program():
 
 
 @cache
-def _write_down(host, port, is_allowed):
+def _log(host, port, is_allowed):
     entry = {"program": program(), "address": f"{host}:{port}", "is_allowed": is_allowed}
     with Path(os.environ[LOG]).open("a") as log:
         log.write(json.dumps(entry) + "\n")

@@ -12,9 +12,9 @@ API_KEY, SIGNING_SECRET = "StripeApiKeyArn", "StripeSigningSecretArn"
 BILLING_KEY = "StripeBillingKeyArn"
 
 
-class DeployedStack:
+class StackSecrets:
     def __init__(self, session: boto3.Session, name: str) -> None:
-        with _explained(f"read the stack {name}"):
+        with _as_tool_error(f"read the stack {name}"):
             (stack,) = session.client("cloudformation").describe_stacks(StackName=name)["Stacks"]
         self._outputs = {
             each["OutputKey"]: each["OutputValue"] for each in stack.get("Outputs", [])
@@ -35,7 +35,7 @@ class DeployedStack:
 
     def secret(self, output: str) -> str | None:
         """Return the stored value, or None if nothing has been stored yet."""
-        with _explained(f"read the secret of {output}"):
+        with _as_tool_error(f"read the secret of {output}"):
             try:
                 found = self._secrets.get_secret_value(SecretId=self._outputs[output])
             except self._secrets.exceptions.ResourceNotFoundException:
@@ -43,12 +43,12 @@ class DeployedStack:
         return found.get("SecretString", "").strip() or None
 
     def store(self, output: str, value: str) -> None:
-        with _explained(f"store the secret of {output}"):
+        with _as_tool_error(f"store the secret of {output}"):
             self._secrets.put_secret_value(SecretId=self._outputs[output], SecretString=value)
 
 
 @contextmanager
-def _explained(what: str) -> Iterator[None]:
+def _as_tool_error(what: str) -> Iterator[None]:
     try:
         yield
     except (BotoCoreError, ClientError) as error:

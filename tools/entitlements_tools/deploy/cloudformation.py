@@ -13,7 +13,7 @@ from entitlements_tools.errors import ToolError
 
 Json = dict[str, Any]
 
-_WAYS_OUT = {
+_RECOVERY_COMMANDS = {
     "UPDATE_ROLLBACK_FAILED": "aws cloudformation continue-update-rollback --stack-name",
     "UPDATE_FAILED": "aws cloudformation rollback-stack --stack-name",
     # These never came into being, or are half deleted.
@@ -24,12 +24,12 @@ _WAYS_OUT = {
 }
 
 
-class Deployed(NamedTuple):
+class StackDescription(NamedTuple):
     parameters: Values
     outputs: Values
 
     @classmethod
-    def of(cls, described: Json) -> "Deployed":
+    def parse(cls, described: Json) -> "StackDescription":
         """Raises if the stack is not one of ours. One that never came up has no outputs."""
         given = {e["ParameterKey"]: e["ParameterValue"] for e in described.get("Parameters", [])}
         outputs = {e["OutputKey"]: e["OutputValue"] for e in described.get("Outputs", [])}
@@ -51,7 +51,7 @@ class CloudFormation:
         except BotoCoreError as error:
             raise ToolError(f"AWS is not set up: {error}") from None
 
-    def deployed(self) -> Deployed | None:
+    def deployed(self) -> StackDescription | None:
         """Describe the stack, or return None. Raises if it exists and cannot be updated now."""
         found = self.describe()
         if found is None or found["StackStatus"] == "REVIEW_IN_PROGRESS":  # only a change set
@@ -59,13 +59,13 @@ class CloudFormation:
         name, status = self._stack, found["StackStatus"]
         if status.endswith("IN_PROGRESS"):
             raise ToolError(f"The stack {name} is {status}. Wait until that has ended.")
-        if status in _WAYS_OUT:
-            step = _WAYS_OUT[status]
+        if status in _RECOVERY_COMMANDS:
+            step = _RECOVERY_COMMANDS[status]
             raise ToolError(
                 f"The stack {name} is {status}, and cannot be updated. Fix the cause that its "
                 f"events name, then run `{step} {name}`."
             )
-        return Deployed.of(found)
+        return StackDescription.parse(found)
 
     def status(self) -> str | None:
         found = self.describe()
@@ -74,14 +74,14 @@ class CloudFormation:
     def last_event_at(self) -> datetime | None:
         """Return the time of the stack's last event, also if the stack has been deleted."""
         with suppress(BotoCoreError, ClientError):  # this only serves to explain a failure
-            if id := self._newest_id():
+            if id := self._newest_stack_id():
                 return next((each["Timestamp"] for each in self._events(id, None)), None)
         return None
 
     def first_cause(self, since: datetime | None) -> str | None:
         """Find why the deploy that began after `since` failed. Returns None if nothing says."""
         with suppress(BotoCoreError, ClientError):
-            if id := self._newest_id():
+            if id := self._newest_stack_id():
                 return self._first_cause(id, since)
         return None
 
@@ -105,7 +105,7 @@ class CloudFormation:
                 return
             yield event
 
-    def _newest_id(self) -> str | None:
+    def _newest_stack_id(self) -> str | None:
         """A first deploy that fails deletes its stack, which then answers only to its id."""
         if found := self.describe():
             return str(found["StackId"])
