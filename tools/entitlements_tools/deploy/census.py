@@ -3,15 +3,39 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import boto3
 
 from entitlements.core.catalog import Catalog, Plan, parse_catalog
+from entitlements.core.resolution import Adjustment, Paid
 from entitlements.errors import ConfigurationError, InvalidRequest
 from entitlements.invocation import invoke, lambda_client
 from entitlements.reads import inputs_of
-from entitlements_tools.deploy.catalog_changes import Group, PriceGroup
+
+
+class DeployedCatalog(NamedTuple):
+    catalog: Catalog
+    # If False, it has only plans, add-ons and quotas, and the organizations cannot be counted.
+    is_complete: bool
+
+
+class Group(NamedTuple):
+    """Organizations with equal subscriptions and adjustments, which any catalog treats alike."""
+
+    paid: Paid
+    adjustments: list[Adjustment]
+    now: int  # the stack's time when it counted them, in Unix seconds
+    organizations: int
+
+
+class PriceGroup(NamedTuple):
+    """Organizations that have a running subscription to one price."""
+
+    price_id: str
+    lookup_key: str | None
+    product: str | None
+    organizations: int
 
 
 class Census:
@@ -21,7 +45,7 @@ class Census:
         self._client, self._stack = lambda_client(timeout=30, attempts=2, session=session), stack
 
     @cached_property
-    def catalog(self) -> tuple[Catalog, bool]:
+    def deployed_catalog(self) -> DeployedCatalog:
         """The deployed catalog, and whether it is whole and its organizations can be counted.
 
         A stack before version 0.3.0 tells only what a pricing page needs. That is also all that
@@ -29,7 +53,7 @@ class Census:
         """
         with suppress(InvalidRequest, ConfigurationError):
             text = self.invoke("read", census="catalog")["text"]
-            return parse_catalog(text.encode(), "the deployed catalog"), True
+            return DeployedCatalog(parse_catalog(text.encode(), "the deployed catalog"), True)
         shown = self.invoke("read", catalog=True)
         plans, addons = (
             {
@@ -38,7 +62,7 @@ class Census:
             }
             for part in ("plans", "addons")
         )
-        return Catalog(plans, addons, quotas=shown["quotas"]), False
+        return DeployedCatalog(Catalog(plans, addons, quotas=shown["quotas"]), False)
 
     def groups(self) -> list[Group]:
         return [

@@ -220,6 +220,6 @@ def _count_paying(census: Census) -> int:
 
 
 def _count_paying_on_first_pages(census: Census) -> int:
-    plans = list(census.catalog[0].plans)[1:]
+    plans = list(census.deployed_catalog.catalog.plans)[1:]
     listed = [census.invoke("admin", action="list", plan=name, limit=500) for name in plans]
     return sum(each["has_active_access"] for page in listed for each in page["organizations"])

@@ -64,11 +64,7 @@ class Review:
 
     def as_json(self) -> dict[str, Any]:
         before = self.before or with_defaults({})
-        listed = [
-            {name: value for name, value in each._asdict().items() if name != "is_less"}
-            | {"takes_away": each.takes_away}
-            for each in self.catalog_changes or ()
-        ]
+        listed = [each.as_json() for each in self.catalog_changes or ()]
         return {
             **{name: getattr(self, name) for name in ("stack", "region", "account")},
             "version": {"before": self.deployed and self.deployed.version, "after": __version__},
@@ -123,29 +119,28 @@ def review(
 
 def _compare_catalogs(found: Review, census: Census, catalog: Catalog) -> None:
     try:
-        old, is_whole = census.catalog
+        old, is_complete = census.deployed_catalog
     except EntitlementsError as error:
         found.warnings.append(f"The deployed catalog could not be compared with this one. {error}")
         return
-    if not is_whole:
-        found.catalog_changes = list(Comparison(old, catalog).of_what_is_given())
+    if not is_complete:
+        found.catalog_changes = list(Comparison(old, catalog).allowance_changes())
         found.warnings.append(
             "The stack's version tells only its plans, add-ons and quotas. Prices and rules were "
             "not compared, and no organizations were counted."
         )
         return
-    comparison = Comparison(old, catalog, census.groups, census.price_groups)
+    comparison = Comparison(old, catalog, census)
     try:
-        found.catalog_changes = [*comparison.of_what_is_given(), *comparison.of_prices_and_rules()]
-        if count := comparison.without_a_plan():
+        found.catalog_changes = comparison.all_changes()
+        if count := comparison.impact.organizations_with_a_removed_plan():
             found.problems.append(
                 f"A plan is gone from the catalog but still in use (organizations: {count:,}). "
                 "Keep it, or name it in the `renamed_from` of the plan that replaces it."
             )
     except EntitlementsError as error:  # the database may be what this deploy is to repair
         found.warnings.append(f"The organizations could not be counted. {error}")
-        comparison = Comparison(old, catalog)
-        found.catalog_changes = [*comparison.of_what_is_given(), *comparison.of_prices_and_rules()]
+        found.catalog_changes = Comparison(old, catalog).all_changes()
 
 
 def _check_for_sample_plans(found: Review, census: Census, catalog: Catalog) -> None:
@@ -156,7 +151,7 @@ def _check_for_sample_plans(found: Review, census: Census, catalog: Catalog) -> 
         found.catalog_changes is not None,
     )
     if found.deployed and not (
-        is_compared and _allowances(census.catalog[0]) == _allowances(catalog)
+        is_compared and _allowances(census.deployed_catalog.catalog) == _allowances(catalog)
     ):
         found.losses.append(f"{sample} They replace the stack's own.")
     elif found.values["StripeLivemode"] == "true" and not found.deployed:

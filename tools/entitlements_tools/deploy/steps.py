@@ -65,8 +65,7 @@ class Deploy:
         if not before or (found.values["Billing"], before["Billing"]) == ("true", "false"):
             self._say(f"Next, run `entitlements connect --stack {stack}`.")
         elif any(
-            each.place.startswith("one_time.") and not each.before
-            for each in found.catalog_changes or ()
+            each.path[0] == "one_time" and not each.before for each in found.catalog_changes or ()
         ):
             self._say(f"For [one_time], run `entitlements connect --stack {stack}` again.")
 
