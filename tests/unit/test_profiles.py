@@ -35,13 +35,14 @@ def test_it_breaks_no_rule_and_uses_nothing_that_it_does_not_make(profile):
 def test_a_function_may_read_exactly_the_secrets_that_it_is_given(profile):
     stack = Resolved(PROFILES[profile])
     owner = stack.environment("migrate")["DATABASE_SECRET_ARN"]
+    shares_one_login = PROFILES[profile].get("DatabaseLogins") == "owner"
     for function in (*(FUNCTIONS if "Billing" in PROFILES[profile] else CORE), "migrate"):
         given = [
             v for name, v in stack.environment(function).items() if name.endswith("_ARN") and v
         ]
         policies = stack.resources()[f"{function.title()}Function"]["Properties"]["Policies"]
         assert policies[0]["Statement"][0]["Resource"] == given
-        assert (owner in given) == (function == "migrate" or "one login" in profile)
+        assert (owner in given) == (function == "migrate" or shares_one_login)
 
 
 @pytest.mark.parametrize(

@@ -52,14 +52,15 @@ def deployed(project, stack, url, use_catalog, create_our_stack, monkeypatch):
         project / "catalog.toml", str(project / "deployed.toml")
     )
     create_our_stack(version="0.3.0")
+    days_late = {"late_2": 2, "late_5": 5}
     subscribed = {
         **{name: {} for name in ("plain", "also", "overridden", "held", "granted")},
         "with_addon": {"items": [item(), item("storage")]},
-        **{f"late_{days}": {"status": "past_due"} for days in (2, 5)},
+        **{name: {"status": "past_due"} for name in days_late},
     }
     for name, more in subscribed.items():
         stack.register(name, f"cus_{name}")
-        at = int(time.time()) - int(name.partition("late_")[2] or 0) * DAY
+        at = int(time.time()) - days_late.get(name, 0) * DAY
         stack.deliver(updated(sub(id=f"sub_{name}", customer=f"cus_{name}", **more), at))
     stack.register("owner", "cus_owner")
     bought(stack, "lifetime", customer="cus_owner")

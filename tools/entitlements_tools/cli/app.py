@@ -10,7 +10,6 @@ from entitlements.errors import EntitlementsError
 from entitlements_tools.cli import (
     adjustments,
     catalog,
-    connect,
     deploy,
     importing,
     keys,
@@ -90,7 +89,7 @@ for on_this_machine in (
 ):
     app.command(cls=_Command, rich_help_panel=LOCAL_PANEL)(on_this_machine)
 
-for on_aws in (deploy.deploy, connect.connect, deploy.outputs, deploy.destroy):
+for on_aws in (deploy.deploy, deploy.connect, deploy.outputs, deploy.destroy):
     app.command(cls=_Command, rich_help_panel="On AWS")(on_aws)
 
 for name, command in {

@@ -8,9 +8,8 @@ import typer
 
 from entitlements.operations.catalog_doubts import credits_without_usage, doubts_about
 from entitlements.settings import own_catalog_path
-from entitlements_tools.cli.connect import ask_for_secret
 from entitlements_tools.cli.draft import draft_catalog, starting_catalog
-from entitlements_tools.cli.output import say, show_json, show_table
+from entitlements_tools.cli.output import ask_for_secret, say, show_json, show_table
 from entitlements_tools.cli.target import AsJson
 from entitlements_tools.deploy.stacks_file import CATALOG_FILE, stacks_without_usage
 from entitlements_tools.errors import ToolError

@@ -5,8 +5,15 @@ from typing import Annotated
 
 import typer
 
-from entitlements_tools.cli.output import exit_if_attention_needed, say, say_on_stderr, show_json
-from entitlements_tools.cli.target import AsJson, Profile, Region, StackOption
+from entitlements_tools.cli import lookups
+from entitlements_tools.cli.output import (
+    ask_for_secret,
+    exit_if_attention_needed,
+    say,
+    say_on_stderr,
+    show_json,
+)
+from entitlements_tools.cli.target import AsJson, Profile, Region, StackOption, Target
 from entitlements_tools.deploy.cloudformation import CloudFormation, StackDescription
 from entitlements_tools.deploy.login import Login
 from entitlements_tools.deploy.stacks_file import default_stack, project_folder
@@ -60,6 +67,24 @@ def deploy(
     return exit_if_attention_needed(
         found.takes_away or found.losses or found.problems or comparison_failed
     )
+
+
+def connect(
+    stack: Annotated[str, typer.Option("--stack", metavar="NAME", help="The deployed stack.")],
+    profile: Profile = None,
+    region: Region = None,
+) -> None:
+    """Create the Stripe endpoint, store the secrets and run `doctor`. Safe to run twice."""
+    from entitlements_tools.connect.stack_secrets import StackSecrets
+    from entitlements_tools.connect.steps import Connect
+
+    target = Target(stack=stack, profile=profile, region=region)
+    assert target.session
+    secrets = StackSecrets(target.session, stack)
+    sells_once = bool(target.call("read", catalog=True).get("one_time"))
+    Connect(secrets, ask_for_secret, say, sells_once=sells_once).run()
+    say("")
+    lookups.run_doctor(target, as_json=False)
 
 
 def outputs(

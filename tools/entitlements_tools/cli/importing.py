@@ -135,10 +135,15 @@ def _show_problems(file: Path, problems: list[Problem]) -> None:
     for line, message in problems[:MOST_PROBLEMS_SHOWN]:
         say(f"{file}:{line}: {message}", "red")
     if len(problems) > MOST_PROBLEMS_SHOWN:
-        kinds = [re.sub(r"""'.*'|".*"|cus_\S+|\d\S*""", "", each.message) for each in problems]
+        kinds = [_kind_of(each) for each in problems]
         first = dict(zip(reversed(kinds), reversed(problems), strict=True))
         rows = (
             (f"{count:,}", f"line {first[kind].line}: {first[kind].message}")
             for kind, count in Counter(kinds).most_common(MOST_PROBLEMS_SHOWN)
         )
         show_table("By kind; --json lists them all", ("lines", "such as"), rows)
+
+
+def _kind_of(problem: Problem) -> str:
+    """Return the message without its ids and numbers, so that similar problems are equal."""
+    return re.sub(r"""'.*'|".*"|cus_\S+|\d\S*""", "", problem.message)

@@ -1,5 +1,6 @@
 """Printing for people and for scripts. Nothing printed is read as markup or as terminal codes."""
 
+import getpass
 import json
 import re
 import sys
@@ -7,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import typer
 from rich import box
 from rich.console import Console
 from rich.progress import (
@@ -48,6 +50,16 @@ def say(message: str, style: str = "") -> None:
 def say_on_stderr(message: str, style: str = "dim") -> None:
     """On standard error, so that it does not get into a script's input."""
     _stderr.print(escaped(message, style), soft_wrap=True)
+
+
+def ask_for_secret(prompt: str) -> str:
+    """Ask without echo on a terminal. A script can give one answer per line on standard input."""
+    if not sys.stdin.isatty():
+        return sys.stdin.readline().strip()
+    try:
+        return getpass.getpass(f"{prompt}: ").strip()
+    except EOFError:
+        raise typer.Abort from None
 
 
 def show_error(error: Exception, *, as_json: bool) -> None:

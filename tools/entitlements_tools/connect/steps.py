@@ -22,6 +22,8 @@ from entitlements_tools.connect.stack_secrets import (
 )
 from entitlements_tools.errors import ToolError
 
+_KEEP_HINT = " (Enter keeps the stored one)"
+
 
 class Connect:
     def __init__(
@@ -45,7 +47,7 @@ class Connect:
         )
         if self._sells_once:
             self._say(f"For [one_time], let each stored key also {', '.join(FOR_PURCHASES)}.")
-        keep = " (Enter keeps the stored one)" if stored_key else ""
+        keep = _KEEP_HINT if stored_key else ""
         api_key = self._ask_for_key(f"Read-only key{keep}") or stored_key
         if not api_key:
             raise ToolError("The stack needs a read-only key. Create one in Stripe's Dashboard.")
@@ -74,7 +76,7 @@ class Connect:
         )
         if secret:
             # A new endpoint's secret joins the others. Typed ones for an old endpoint replace them.
-            earlier = [each.strip() for each in (stored_secrets or "").split(",") if is_unstored]
+            earlier = _split_secrets(stored_secrets) if is_unstored else []
             stack.store(SIGNING_SECRET, ",".join(filter(None, dict.fromkeys([*earlier, secret]))))
             self._say("The signing secret is stored.")
         if endpoints and endpoint and is_unstored:
@@ -86,7 +88,7 @@ class Connect:
         stored = self._stack.secret(BILLING_KEY)
         self._say(f"Billing keeps a key of its own that can {', '.join(PERMISSIONS)}.")
         self._say(f"To change and cancel subscriptions, also let it {', '.join(FOR_CHANGES)}.")
-        keep = " (Enter keeps the stored one)" if stored else ""
+        keep = _KEEP_HINT if stored else ""
         key = self._ask_for_key(f"Billing key{keep}") or stored
         if not key:
             raise ToolError("Billing needs its key. Run this again when you have it.")
@@ -114,25 +116,27 @@ class Connect:
         key = self._ask(prompt)
         if not key:
             return key
-        if not re.fullmatch(r"[rs]k_(test|live)_\w+", key, re.ASCII):
+        if not (parts := re.fullmatch(r"[rs]k_(?P<mode>test|live)_\w+", key, re.ASCII)):
             raise ToolError("That is no Stripe API key. One starts like rk_test_ or rk_live_.")
-        if ("_live_" in key[:8]) != self._stack.is_live:
-            mode = "live" if self._stack.is_live else "test"
+        mode = "live" if self._stack.is_live else "test"
+        if parts["mode"] != mode:
             raise ToolError(f"The stack's StripeLivemode calls for a {mode} key, and that is none.")
         return key
 
     def _ask_for_signing_secret(self, *, is_stored: bool) -> str:
         self._say(f"Stripe's Dashboard shows the signing secret of {self._stack.webhook_url}.")
-        listed = self._ask(
-            "Signing secret" + (" (Enter keeps the stored one)" if is_stored else "")
-        )
+        listed = self._ask("Signing secret" + (_KEEP_HINT if is_stored else ""))
         if not listed and not is_stored:
             raise ToolError("The stack needs the signing secret. Run this again when you have it.")
-        secrets = [each.strip() for each in listed.split(",")] if listed else []
+        secrets = _split_secrets(listed)
         for secret in secrets:
             if not re.fullmatch(r"whsec_[!-~]+", secret) or secret == SAMPLE_SIGNING_SECRET:
                 raise ToolError("That is no signing secret of Stripe's. One starts with whsec_.")
         return ",".join(secrets)
+
+
+def _split_secrets(listed: str | None) -> list[str]:
+    return [each.strip() for each in listed.split(",")] if listed else []
 
 
 def _api(key: str) -> StripeApi:

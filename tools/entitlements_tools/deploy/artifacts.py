@@ -8,7 +8,7 @@ from typing import Any
 import boto3
 from botocore.exceptions import ClientError
 
-from entitlements_tools.deploy.cloudformation import CloudFormation
+from entitlements_tools.deploy.cloudformation import CloudFormation, outputs_of
 
 SAM_MANAGED_STACK = "aws-sam-cli-managed-default"
 MOST_DELETIONS_PER_CALL = 1000
@@ -17,9 +17,8 @@ MOST_DELETIONS_PER_CALL = 1000
 class Artifacts:
     def __init__(self, session: boto3.Session, stack: str) -> None:
         self._session, self._stack, self._s3 = session, stack, session.client("s3")
-        outputs = (CloudFormation(session, SAM_MANAGED_STACK).describe() or {}).get("Outputs", ())
-        buckets = [each["OutputValue"] for each in outputs if each["OutputKey"] == "SourceBucket"]
-        self._bucket: str | None = next(iter(buckets), None)
+        described = CloudFormation(session, SAM_MANAGED_STACK).describe()
+        self._bucket = outputs_of(described or {}).get("SourceBucket")
         self.place = f"s3://{self._bucket}/{stack}/"
 
     def versions(self) -> list[dict[str, Any]]:

@@ -37,18 +37,18 @@ def monthly_cost(values: Values) -> int:
 
 def cost_in_words(values: Values) -> str:
     """The proxy's price follows the instance's, so we have no figure for another class."""
-    if (
-        values["DatabaseInstanceClass"] not in ("", default_instance_class(values))
-        and not values["DatabaseHost"]
-    ):
-        return (
-            f"For the cost of {values['DatabaseInstanceClass']}, see RDS's and its proxy's prices."
-        )
+    chosen = instance_class(values)
+    if chosen != default_instance_class(values) and not values["DatabaseHost"]:
+        return f"For the cost of {chosen}, see RDS's and its proxy's prices."
     return f"It costs about ${monthly_cost(values)} a month."
 
 
 def default_instance_class(values: Values) -> str:
     return "db.t4g.small" if values["Size"] == "prod" else "db.t4g.micro"
+
+
+def instance_class(values: Values) -> str:
+    return values["DatabaseInstanceClass"] or default_instance_class(values)
 
 
 def risks(before: Values, after: Values) -> Iterator[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import boto3
 from botocore.exceptions import BotoCoreError, ClientError
 
-from entitlements_tools.deploy.instances import instance_problems
+from entitlements_tools.deploy.instances import describe_subnets, instance_problems
 from entitlements_tools.deploy.parameters import Values
 
 Json = dict[str, Any]
@@ -63,11 +63,6 @@ def account_problems(
     return problems
 
 
-def vpc_of(session: boto3.Session, subnet_ids: str) -> str:
-    subnets = session.client("ec2").describe_subnets(SubnetIds=subnet_ids.split(","))["Subnets"]
-    return str(subnets[0]["VpcId"])
-
-
 def _owner_secret_problems(session: boto3.Session, values: Values) -> Iterator[str]:
     if not values["DatabaseHost"]:
         return
@@ -91,8 +86,7 @@ def _subnet_problems(session: boto3.Session, values: Values) -> Iterator[str]:
         if values["VpcId"] or values["SubnetIds"]:
             yield "VpcId and SubnetIds go together."
         return
-    ec2 = session.client("ec2")
-    subnets = ec2.describe_subnets(SubnetIds=values["SubnetIds"].split(","))["Subnets"]
+    ec2, subnets = session.client("ec2"), describe_subnets(session, values["SubnetIds"])
     pages = ec2.get_paginator("describe_route_tables").paginate(
         Filters=[{"Name": "vpc-id", "Values": [values["VpcId"]]}]
     )

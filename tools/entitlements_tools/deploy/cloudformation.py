@@ -24,6 +24,10 @@ _RECOVERY_COMMANDS = {
 }
 
 
+def outputs_of(described: Json) -> Values:
+    return {each["OutputKey"]: each["OutputValue"] for each in described.get("Outputs", [])}
+
+
 class StackDescription(NamedTuple):
     parameters: Values
     outputs: Values
@@ -32,7 +36,7 @@ class StackDescription(NamedTuple):
     def parse(cls, described: Json) -> "StackDescription":
         """Raises if the stack is not one of ours. One that never came up has no outputs."""
         given = {e["ParameterKey"]: e["ParameterValue"] for e in described.get("Parameters", [])}
-        outputs = {e["OutputKey"]: e["OutputValue"] for e in described.get("Outputs", [])}
+        outputs = outputs_of(described)
         has_our_outputs = {"WebhookUrl", "StripeSigningSecretArn"} <= outputs.keys()
         if not (has_our_outputs or {"StripeLivemode", "UnknownCustomers"} <= given.keys()):
             name = described["StackName"]

@@ -1,10 +1,11 @@
 """Whether RDS offers the stack's database in its region and zones, and what would work instead."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import boto3
 
-from entitlements_tools.deploy.changes import default_instance_class
+from entitlements_tools.deploy.changes import default_instance_class, instance_class
 from entitlements_tools.deploy.parameters import Values
 
 _SUGGESTED_CLASSES = (
@@ -41,7 +42,7 @@ def instance_problems(
         can_move = makes_a_vpc and len(others) == 2
         return change | {"AvailabilityZones": ",".join(others)} if can_move else None
 
-    wanted = values["DatabaseInstanceClass"] or default_instance_class(values)
+    wanted = instance_class(values)
     classes = _SUGGESTED_CLASSES[_SUGGESTED_CLASSES.index(default_instance_class(values)) :]
     choices = [
         *([{"PostgresVersion": "16"}] if values["PostgresVersion"] != "16" else []),
@@ -54,6 +55,11 @@ def instance_problems(
         what = f"{wanted} with Postgres {values['PostgresVersion']}{' and a proxy' * has_a_proxy}"
         advice = " and ".join(f'{name} = "{value}"' for name, value in working.items())
         yield f"RDS does not offer {what} in {' and '.join(sorted(zones))}. Set {advice}."
+
+
+def describe_subnets(session: boto3.Session, subnet_ids: str) -> list[Any]:
+    """Describe the subnets in a comma-separated list of ids."""
+    return list(session.client("ec2").describe_subnets(SubnetIds=subnet_ids.split(","))["Subnets"])
 
 
 def _region_zones(session: boto3.Session) -> dict[str, str]:
@@ -69,20 +75,18 @@ def _zones_of_the_stack(
     session: boto3.Session, values: Values, of_the_region: list[str]
 ) -> set[str]:
     if values["SubnetIds"]:
-        found = session.client("ec2").describe_subnets(SubnetIds=values["SubnetIds"].split(","))
-        return {each["AvailabilityZone"] for each in found["Subnets"]}
+        return {each["AvailabilityZone"] for each in describe_subnets(session, values["SubnetIds"])}
     named = values["AvailabilityZones"]
     return set(named.split(",") if named else of_the_region[:2])
 
 
 def _zones_offering(session: boto3.Session, values: Values) -> set[str]:
     """The zones in which its class can be ordered, with its version, storage and standby."""
-    instance_class = values["DatabaseInstanceClass"] or default_instance_class(values)
     version, storage = values["PostgresVersion"], "gp2" if values["Size"] == "small" else "gp3"
     pages = session.client("rds").get_paginator("describe_orderable_db_instance_options")
     return {
         zone["Name"]
-        for page in pages.paginate(Engine="postgres", DBInstanceClass=instance_class)
+        for page in pages.paginate(Engine="postgres", DBInstanceClass=instance_class(values))
         for each in page["OrderableDBInstanceOptions"]
         if f"{each['EngineVersion']}.".startswith(f"{version}.")
         and each.get("StorageType") == storage

@@ -12,7 +12,7 @@ from entitlements_tools.deploy.changes import (
     MONTHLY_COST,
     OPTIONAL_PARTS,
 )
-from entitlements_tools.deploy.checks import vpc_of
+from entitlements_tools.deploy.instances import describe_subnets
 from entitlements_tools.deploy.parameters import Values, value_problem
 from entitlements_tools.deploy.stacks_file import REGION
 
@@ -85,8 +85,10 @@ def _parse_database(text: str) -> Values:
 
 
 def _parse_subnets(session: boto3.Session, subnet_ids: str) -> Values:
+    if not subnet_ids:
+        return {}
     try:
-        return {"SubnetIds": subnet_ids, "VpcId": vpc_of(session, subnet_ids)} if subnet_ids else {}
+        return {"SubnetIds": subnet_ids, "VpcId": describe_subnets(session, subnet_ids)[0]["VpcId"]}
     except (BotoCoreError, ClientError) as error:
         raise ValueError(f"Could not find those subnets: {error}") from None
 
