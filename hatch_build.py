@@ -1,10 +1,11 @@
-"""Puts into the wheel the files that a checkout keeps at its top."""
+"""Copies into the wheel the files that the packages need from the checkout's top folder."""
 
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-# The local stack runs the first two, and `entitlements deploy` builds from all but `events`.
+# The local stack uses `functions` and `events`. `entitlements deploy` builds from everything here
+# except `events`.
 _FOR_TOOLS = (
     *("functions", "events", "template.yaml", "infra", "pyproject.toml", "uv.lock"),
     *("layers/shared/Makefile", "layers/shared/check_inputs.py"),

@@ -208,7 +208,7 @@ Globals:
     Runtime: python3.13
     Handler: app.lambda_handler
     Architectures: [!Ref Architecture]
-    MemorySize: 512 # for the CPU that comes with it; each function uses under 128 MB
+    MemorySize: 512 # chosen for the CPU, which grows with it; each function uses under 128 MB
     Layers: [!Ref SharedLayer]
     LoggingConfig:
       LogGroup: !Ref FunctionLogs
@@ -228,9 +228,11 @@ Globals:
         DATABASE_SCHEMA: !If [OwnDatabase, public, !Ref DatabaseSchema]
         # RDS Proxy keeps prepared statements. An existing database's pooler may not.
         DATABASE_PREPARE: !If [OwnDatabase, "true", "false"]
-        # A db.t4g.micro holds about 80 connections. A proxy keeps to a limit of its own.
+        # Size=small has no proxy, and its db.t4g.micro allows about 80 connections. The other sizes
+        # need no figure, because their proxy enforces a limit of its own.
         DATABASE_CONNECTIONS: !If [OwnDatabase, !If [Small, "64", ""], !Ref DatabaseConnections]
-        # Without a role each, these functions have to keep to their shares by themselves.
+        # When the functions share one login, Postgres cannot limit each one's connections by its
+        # role. So the functions listed here divide the connections among themselves.
         DATABASE_SHARED_BY: !If
           - SharesOneLogin
           - !Join
@@ -241,11 +243,11 @@ Globals:
               - !If [HasApi, api, ""]
               - !If [HasSqlReader, sql, ""]
           - ""
-        DATABASE_CA_FILE: "" # the public roots, and any CA file in layers/shared
+        DATABASE_CA_FILE: "" # blank trusts the public CAs, and any CA file in layers/shared
         DATABASE_URL: ""
 
 Resources:
-  # ---- Stripe's way in -------------------------------------------------------------------------
+  # ---- The webhook's gateway -------------------------------------------------------------------
 
   WebhookApi:
     Type: AWS::Serverless::HttpApi
@@ -353,7 +355,7 @@ Resources:
           USAGE_ENABLED: !Ref Usage
           MIGRATE_FUNCTION: !Ref MigrateFunction
           BILLING_FUNCTION: !If [HasBilling, !Ref BillingFunction, ""] # for `doctor`
-          FUNCTIONS_TO_WAKE: !If # only those in a VPC go idle
+          FUNCTIONS_TO_WAKE: !If # Lambda makes an unused function inactive only if it is in a VPC
             - InVpc
             - !Join
               - " "
@@ -411,7 +413,7 @@ Resources:
     Properties:
       LayerName: !Sub ${AWS::StackName}-shared
       ContentUri: layers/shared
-      RetentionPolicy: Delete # an old version goes only once the update has succeeded
+      RetentionPolicy: Delete # an old version is deleted only after the update has succeeded
       CompatibleRuntimes: [python3.13]
       CompatibleArchitectures: [arm64, x86_64]
 
@@ -422,7 +424,8 @@ Resources:
     Properties:
       ServiceToken: !GetAtt MigrateFunction.Arn
       ServiceTimeout: 900
-      # A change of any of these runs it again. The layer holds the schema and the catalog.
+      # CloudFormation runs the migrations again when any property below changes. `Release` covers
+      # the schema and the catalog, because both are in the layer.
       Release: !Ref SharedLayer
       Database: !GetAtt Database.Outputs.Host
       Instance: !GetAtt Database.Outputs.InstanceId
@@ -433,8 +436,8 @@ Resources:
       Settings: !Sub ${Size} ${PostgresVersion} ${DatabasePort} ${DatabaseName} ${DatabaseSchema} ${DatabaseLogins} ${DatabaseUserSuffix} ${SqlReader} ${Billing} ${Usage} ${Api}
       HasProxy: !If [HasProxy, "true", "false"]
 
-  # The database is made without deletion protection, so that a failed first deploy can remove it.
-  # This switches the protection on once everything else stands, and again after each change.
+  # The database is created without deletion protection, so that a failed first deploy can remove
+  # it. This resource turns the protection on once all others exist, and again after each change.
   DatabaseProtection:
     Type: Custom::DatabaseProtection
     Condition: OwnDatabase
@@ -453,15 +456,15 @@ Resources:
       ProtectInstance: !GetAtt Database.Outputs.InstanceId
       Release: !Ref SharedLayer
       Settings: !Sub ${Size} ${PostgresVersion} ${DatabaseInstanceClass} ${DatabaseMaxStorage}
-      After: # DependsOn cannot name what may not exist
+      After: # these act as DependsOn, which cannot name a conditional resource
         - !If [HasBilling, !Ref BillingCallerPolicy, ""]
         - !If [HasUsage, !Ref UsageCallerPolicy, ""]
         - !If [HasApi, !Ref CallersApi.Stage, ""]
         - !If [HasApi, !Ref ApiFunctionAnswerPermission, ""]
         - !If [HasApi, !Ref ApiFunctionOtherPermission, ""]
 
-  # With per-function logins, this is the only holder of the owner's, so that no function which
-  # takes traffic can touch the schema or the audit log.
+  # With per-function logins, only this function has the database owner's login. So no function that
+  # takes traffic can change the schema or rewrite the audit log.
   MigrateFunction:
     Type: AWS::Serverless::Function
     Properties:
@@ -579,8 +582,9 @@ Resources:
     Type: AWS::IAM::ManagedPolicy
     Condition: HasBilling
     Properties:
-      # It also lets a caller change and cancel subscriptions, as its output says. A new Description
-      # would replace the policy, and leave the roles that have it attached with the old one.
+      # The policy also lets a caller change and cancel subscriptions, as its output says. Do not
+      # update the Description: that would replace the policy, and leave the roles that have it
+      # attached with the old one.
       Description: Open Stripe's Checkout and portal for any organization.
       PolicyDocument:
         Version: "2012-10-17"
@@ -624,7 +628,7 @@ Resources:
 
   # ---- Optional: the HTTP API ------------------------------------------------------------------
 
-  # A gateway of its own, so that its callers cannot use up the webhook's throttle.
+  # The API has its own gateway, so that its callers cannot use up the webhook's rate limit.
   CallersApi:
     Type: AWS::Serverless::HttpApi
     Condition: HasApi
@@ -681,7 +685,7 @@ Resources:
             Path: /v1/{proxy+}
             PayloadFormatVersion: "2.0"
 
-  # ---- What it all stands on ---------------------------------------------------------------------
+  # ---- The network, the database, alarms and logs ----------------------------------------------
 
   Network:
     Type: AWS::Serverless::Application
@@ -715,7 +719,8 @@ Resources:
         ExistingOwnerSecret: !Ref DatabaseOwnerSecretArn
         ExistingSecurityGroup: !Ref DatabaseSecurityGroupId
         Logins: !Ref DatabaseLogins
-        # Roles belong to the whole server, so there each stack's names have a part of its id.
+        # Postgres roles belong to the whole server, which several stacks may share. So on an
+        # existing server, the role names include a part of the stack's id.
         UserPrefix: !If
           - OwnDatabase
           - entitlements
@@ -726,7 +731,7 @@ Resources:
 
   Monitoring:
     Type: AWS::Serverless::Application
-    DependsOn: AdminFunction # one alarm fires when the sweep is silent
+    DependsOn: AdminFunction # the sweep must exist first, or its alarm would fire
     Properties:
       Location: infra/monitoring.yaml
       Parameters:
@@ -748,7 +753,8 @@ Resources:
       LogGroupName: !Sub /aws/lambda/${AWS::StackName}
       RetentionInDays: 90
 
-  # Any other name takes room in the account's policy for log delivery, which has 5,120 characters.
+  # Keep the prefix /aws/vendedlogs/. A group with any other name needs its own entry in the
+  # account's policy for log delivery, which is limited to 5,120 characters.
   GatewayLogs:
     Type: AWS::Logs::LogGroup
     Properties:

@@ -1,11 +1,12 @@
 AWSTemplateFormatVersion: "2010-09-09"
 Description: The database, the way to it and its logins. It makes a Postgres unless one is given.
 
-# template.yaml describes these.
+# template.yaml describes these parameters.
 Parameters:
   Service:
     Type: String
-    # Checked here, before anything slow is made. A function's name, NAME-register, may have 64.
+    # The stack's name is validated here, before any slow resource is created. The longest function
+    # name, NAME-register, must fit into Lambda's 64 characters.
     AllowedPattern: .{1,55}
     ConstraintDescription: is the stack's name, which must have at most 55 characters
   Size:
@@ -78,7 +79,7 @@ Resources:
       DBInstanceClass: !If [GivenClass, !Ref InstanceClass, !If [Production, db.t4g.small, db.t4g.micro]]
       MultiAZ: !If [Production, true, false]
       # A snapshot brings its own version, database, owner, size and encryption. RDS may have
-      # upgraded it past PostgresVersion, and refuses to go back.
+      # upgraded its version past PostgresVersion, and would refuse a downgrade.
       EngineVersion: !If [Restored, !Ref AWS::NoValue, !Ref PostgresVersion]
       DBSnapshotIdentifier: !If [Restored, !Ref Snapshot, !Ref AWS::NoValue]
       DBName: !If [Restored, !Ref AWS::NoValue, entitlements]
@@ -315,7 +316,7 @@ Resources:
 
   ProxySecurityGroup:
     Type: AWS::EC2::SecurityGroup
-    Condition: OwnDatabase # without a proxy it has no members
+    Condition: OwnDatabase # without a proxy, the group exists but has no members
     Properties:
       GroupDescription: RDS Proxy
       VpcId: !Ref VpcId
@@ -343,8 +344,9 @@ Resources:
     Properties:
       GroupDescription: Postgres
       VpcId: !Ref VpcId
-      # Both rules always stand, and the functions' own egress rule chooses the way. A change of Size
-      # removes the old egress rule last, so the old way works until the functions have left it.
+      # Both ingress rules always exist, and the functions' egress rule decides whether they connect
+      # through the proxy or directly. When Size changes, the old egress rule is removed last, so
+      # the old route works until the functions have switched.
       SecurityGroupIngress:
         - Description: RDS Proxy
           IpProtocol: tcp

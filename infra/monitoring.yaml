@@ -346,8 +346,8 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Topic]
 
-  # Lambda's count has crashes and timeouts, but also each refusal, which reaches its caller as an
-  # error. The functions count those themselves.
+  # Lambda's Errors metric counts crashes and timeouts, but also refused requests, which reach their
+  # callers as errors. The functions count their refusals, and the alarm subtracts those.
   FunctionErrors:
     Type: AWS::CloudWatch::Alarm
     Properties:

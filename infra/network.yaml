@@ -4,7 +4,8 @@ Description: Two private subnets that reach Stripe through NAT; only prod has a 
 Parameters:
   Service:
     Type: String
-    # Checked here, before anything slow is made. A function's name, NAME-register, may have 64.
+    # The stack's name is validated here, before any slow resource is created. The longest function
+    # name, NAME-register, must fit into Lambda's 64 characters.
     AllowedPattern: .{1,55}
     ConstraintDescription: is the stack's name, which must have at most 55 characters
   Size:
@@ -156,7 +157,7 @@ Resources:
       NatGatewayId: !If [TwoZones, !Ref NatB, !Ref NatA]
 
 Outputs:
-  Service: # it is passed only to be checked, and the linter wants each parameter used
+  Service: # output only because the linter wants every parameter to be used
     Value: !Ref Service
   VpcId:
     Value: !Ref Vpc

@@ -2,7 +2,7 @@
 # It needs python3.13 on the PATH.
 #
 # `sam build --cached` looks for changes only in this folder, but the layer also holds schema/, the
-# locked packages and ./catalog.toml. So each build changes .last-build, and none is ever reused.
+# locked packages and ./catalog.toml. So each build changes .last-build, and SAM reuses no build.
 
 LAYER := $(ARTIFACTS_DIR)/python
 ENTITLEMENTS_UV ?= .tools/bin/uv
@@ -28,7 +28,8 @@ build-SharedLayer:
 		rm -rf "$(ARTIFACTS_DIR)/$$arch"; \
 	done
 	rm -rf "$(ARTIFACTS_DIR)/requirements.txt" "$(LAYER)/bin" "$(LAYER)/.lock"
-	# These have the hashes of scripts that name this folder, so no two builds would be equal.
+	# The RECORD files hold hashes of scripts that contain the build folder's path. With them, builds
+	# in two folders would differ.
 	rm "$(LAYER)"/*.dist-info/RECORD
 	cp -R layers/shared/entitlements "$(LAYER)"
 	cp -R schema "$(LAYER)/entitlements"
@@ -39,7 +40,7 @@ build-SharedLayer:
 	fi
 	rm "$(ARTIFACTS_DIR)/own-ca.pem"
 	find "$(LAYER)" -name __pycache__ -prune -exec rm -rf {} +
-	# /opt is read-only, so Lambda would compile at every cold start. Unchecked, because the zip
-	# resets the dates that a normal .pyc is checked against.
+	# Compile now, because /opt is read-only and Lambda would otherwise compile at every cold start.
+	# Use unchecked hashes, because zipping resets the dates that a normal .pyc is checked against.
 	python3.13 -m compileall -q -j 0 --invalidation-mode unchecked-hash \
 		-s "$(ARTIFACTS_DIR)" -p /opt "$(LAYER)"

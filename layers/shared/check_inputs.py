@@ -11,7 +11,7 @@ FOLDER = Path("layers/shared")
 
 
 def main(catalog_copy: str, own_roots: str) -> None:
-    """Copies the catalog to deploy, and writes the certificates of all CA files to `own_roots`."""
+    """Validate the catalog and copy it to `catalog_copy`. Join all CA files into `own_roots`."""
     own = Path("catalog.toml")
     catalog = own if own.exists() else FOLDER / "entitlements/catalog.toml"
     files = sorted(path for path in FOLDER.iterdir() if path.suffix.lower() in (".pem", ".crt"))

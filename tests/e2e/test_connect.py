@@ -23,7 +23,7 @@ def more_secrets():
 
 @pytest.fixture
 def stored_secrets(aws, stack, url, monkeypatch, more_secrets, no_pauses):
-    """Deploys a stack that has the real one's outputs. Returns a reader of its two secrets."""
+    """Create a stack with the real one's outputs. Return a function that reads its two secrets."""
     secrets = aws("secretsmanager")
     outputs = {"WebhookUrl": URL}
     for name in ("StripeApiKeyArn", "StripeSigningSecretArn", *more_secrets):

@@ -1,4 +1,4 @@
-"""The life of a stack, as a team goes through it: the installed command, real SAM, emulated AWS.
+"""A stack from first deploy to deletion, with the installed command, real SAM and emulated AWS.
 
 A deploy is slow, so most of the tests share one stack. Each of them can also run alone.
 """
@@ -59,7 +59,7 @@ def new_team(account, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def team(account, new_team):
-    """It has deployed on a Postgres that it had, and connected. `acme` has paid for pro."""
+    """A team that has deployed on its existing Postgres and connected. `acme` has paid for pro."""
     secret = account.add_owner("app-owner")
     account.sql("postgres", "CREATE DATABASE app")
     account.sql("postgres", 'GRANT CREATE ON DATABASE app TO "app-owner"')
@@ -82,7 +82,7 @@ def team(account, new_team):
 
 
 def stacks_of(team):
-    """The names of its stack and the nested ones, unless they are deleted."""
+    """Return the names of the team's stack and its nested stacks, except deleted ones."""
     listed = team.account.client("cloudformation").list_stacks()["StackSummaries"]
     names = [each["StackName"] for each in listed if each["StackStatus"] != "DELETE_COMPLETE"]
     return [name for name in names if name.startswith(team.stack)]
@@ -103,7 +103,7 @@ def prefixes_in_the_bucket(team):
 
 
 def credentials_with(team, policy):
-    """The credentials of a new user who has only that policy of the docs."""
+    """Return the credentials of a new IAM user who has only that policy from examples/github."""
     s3 = team.account.client("s3")
     for bucket in s3.list_buckets()["Buckets"]:
         # SAM's bucket denies its users plain HTTP, which is all that the emulator speaks.
@@ -143,7 +143,7 @@ def test_both_clients_see_the_payment(team):
 
 
 def test_iam_is_enforced(team):
-    """Otherwise the other tests would say nothing about the template's policies."""
+    """If the emulator ignored IAM, the other tests would not test the template's policies."""
     account, outputs = team.account, team.outputs()
     iam, policy = account.client("iam"), outputs["ReadCallerPolicyArn"]
     iam.create_user(UserName="reader")
@@ -168,7 +168,8 @@ def left_for_the_sweep(team):
     assert team.account.sql("app", mark)
 
 
-# The sweep's minute passes during this deploy.
+# Mark the subscription before this slow deploy, so that the scheduled sweep runs meanwhile and
+# test_the_schedule_runs_the_sweep need not wait for it.
 @pytest.mark.usefixtures("left_for_the_sweep")
 def test_an_update_takes_a_feature_away_only_after_a_yes(team):
     team.edit("catalog.toml", 'features = ["export"]', 'features = ["themes"]')
@@ -191,7 +192,7 @@ def test_credentials_for_another_account_are_refused(team):
 
 def test_a_failed_update_rolls_back_and_says_why(team):
     def answer():
-        """The sweep may confirm the subscription meanwhile, which moves only this date."""
+        """Return acme's answer without `last_event_at`, which the sweep may change meanwhile."""
         return team.client().get("acme").model_dump(exclude={"last_event_at"})
 
     before = answer()
@@ -211,7 +212,8 @@ def test_a_failed_update_rolls_back_and_says_why(team):
 def test_a_failed_first_deploy_removes_itself_with_its_database_and_says_why(account, new_team):
     team = new_team(FAILING_STACK)
     answers = {"region": "", "live": "n", "database": "dev", "parts": "", "alarms": "", "go": "y"}
-    account.sql(RDS_DATABASE, "CREATE TABLE schema_migrations (version text)")  # in our way
+    # A table of this name that is not ours makes the migrations fail.
+    account.sql(RDS_DATABASE, "CREATE TABLE schema_migrations (version text)")
     try:
         said = team.entitlements("deploy", FAILING_STACK, answers=answers.values(), exits=1)
     finally:
@@ -251,7 +253,7 @@ def test_the_guard_takes_no_other_host_for_loopback(host):
 
 
 def test_destroy_takes_the_roles_and_leaves_the_data(team):
-    """The last test of this stack."""
+    """This deletes the shared stack, so it must come after the other tests that use it."""
     sql = team.account.sql
     assert sql("app", ROLES)
     said = team.entitlements("destroy", answers=[MAIN_STACK], env=credentials_with(team, "deploy"))

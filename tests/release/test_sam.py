@@ -27,7 +27,7 @@ from tests.support.walk import their_application, walk_every_query, walk_the_opt
 pytestmark = pytest.mark.release
 
 
-AUTHORITY = trustme.CA()  # a team's own, which signs its database's certificate
+AUTHORITY = trustme.CA()  # a user's private CA, which signs the database's certificate
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +141,8 @@ def test_a_deploy_on_an_existing_database_behind_pgbouncer(
         walk_every_query(stack)
         walk_the_optional_parts(stack)
 
-        for prepare in ("false", "", ""):  # as the template sets it; and left to the connection
+        # "false" is the template's value. A blank leaves the choice to the connection.
+        for prepare in ("false", "", ""):
             reader = start("read", deployed.environment("read") | {"DATABASE_PREPARE": prepare})
             assert reader({"organization_id": ORG}) == stack.read(ORG)
         migrate(event("Delete"))
@@ -150,7 +151,7 @@ def test_a_deploy_on_an_existing_database_behind_pgbouncer(
 
 @pytest.mark.skipif(platform.system() != "Linux", reason="the layer holds Linux binaries")
 def test_what_sam_local_invoke_would_run(start, folder):
-    """The committed events and env file against `entitlements dev`; only Docker is missing."""
+    """Run the committed events and env file against `entitlements dev`, without Docker."""
     with dev(folder) as running:
         text = (ROOT / "events/env.json").read_text()
         for default, label in ((4243, "Database"), (4244, "Stripe")):

@@ -76,7 +76,7 @@ def test_each_profile_passes_the_linter_with_its_own_parameters(translated, tmp_
 
 
 def dependencies_of(resources, name):
-    """All resources of the top stack that CloudFormation makes before this one."""
+    """Return all resources of the top stack that CloudFormation creates before this one."""
     text = json.dumps(resources[name]["Properties"])
     direct = {other for other in resources if any(f"<{other}{end}" in text for end in ">./")}
     direct |= set(resources[name]["DependsOn"])
@@ -101,7 +101,7 @@ def test_a_database_is_protected_only_when_all_else_stands(translated, profile):
 
 
 def replaced(old, new):
-    """The resources that an update deletes or replaces, by CloudFormation's own schemas."""
+    """Return the resources that an update deletes or replaces, by CloudFormation's own schemas."""
     found = []
     for name, was in old.items():
         if name.startswith("SharedLayer") or was["Type"].startswith("Custom::"):
@@ -114,7 +114,7 @@ def replaced(old, new):
             *schema.get("createOnlyProperties", []),
             *schema.get("conditionalCreateOnlyProperties", []),
         ]
-        # A change of this one gives the secret a new password.
+        # Changing GenerateSecretString replaces nothing, but gives the secret a new password.
         for key in {path.split("/")[2] for path in fixed} | {"GenerateSecretString"}:
             if was["Properties"].get(key) != new[name]["Properties"].get(key):
                 found.append(f"{name}.{key}")
@@ -131,7 +131,7 @@ def test_the_released_parameters_give_the_released_stack(translated, released, t
     assert replaced(old, new) == []
 
     del old["Database/Instance"]["Properties"]["DeletionProtection"]
-    # It has gained a second rule, which keeps the way open during a change of Size.
+    # The group has gained a second rule, which keeps the database reachable while Size changes.
     del new["Database/InstanceSecurityGroup"]["Properties"]["SecurityGroupIngress"][1]
     for name in (name for name in old if name.startswith(("Network/", "Database/"))):
         assert new[name]["Properties"] == old[name]["Properties"], name

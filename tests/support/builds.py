@@ -8,7 +8,7 @@ from pathlib import Path
 from tests.support.command import ROOT
 
 UV = ROOT / ".tools/bin/uv"
-# Pinned, so that a new lint rule is something we adopt, not something that happens to us.
+# The versions are pinned, so that a new lint rule cannot fail the tests until we upgrade.
 SAM = (
     UV,
     "tool",
@@ -33,7 +33,7 @@ def run(*command, cwd=ROOT, env=None):
 
 
 def python(version):
-    # PYENV_VERSION, or pyenv's shim would insist on the checkout's version.
+    # Without PYENV_VERSION, pyenv's shim would use the checkout's Python version.
     found = run(UV, "python", "find", "--system", version, cwd="/", env={"PYENV_VERSION": version})
     return Path(found)
 
@@ -60,18 +60,18 @@ def build_wheel(folder):
 
 
 def install(folder, version, *requirements):
-    """Into a new environment. Returns the folder of its programs."""
+    """Install the requirements into a new virtual environment, and return its bin folder."""
     run(UV, "venv", "--python", python(version), folder / "venv", cwd=folder)
     run(UV, "pip", "install", "--python", folder / "venv", *requirements, cwd=folder)
     return folder / "venv/bin"
 
 
 def path_with_python():
-    """SAM needs a python3.13 that works."""
+    """Return a PATH that starts with a working python3.13, which SAM needs."""
     return {"PATH": os.pathsep.join([str(python("3.13").parent), os.environ["PATH"]])}
 
 
 def sam_build(source, *options):
-    """Returns the folder of the artifacts."""
+    """Run `sam build`, and return the folder of the artifacts."""
     run(*SAM, "build", *options, cwd=source, env=path_with_python())
     return source / ".aws-sam/build"

@@ -47,6 +47,8 @@ PROFILES = {
 
 
 class Resolved:
+    """A template whose conditions and intrinsic functions are evaluated for `given` parameters."""
+
     def __init__(self, given, document=None, tree=ROOT, path="", name="tested", id="1a2b3c4d"):
         self._document, self._tree, self._path = document or template(), tree, path
         declared = self._document.get("Parameters", {})
@@ -77,7 +79,7 @@ class Resolved:
         ]
 
     def resources(self):
-        """All that are made, in nested stacks too, with their properties worked out."""
+        """Return all created resources, in nested stacks too, with their properties evaluated."""
         found = {}
         for name, each in self._made("Resources").items():
             needs = each.get("DependsOn", [])

@@ -1,4 +1,4 @@
-"""The `entitlements` command."""
+"""Runs the `entitlements` command for the tests, in their process or in a new one."""
 
 import io
 import os
@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def entitlements(*arguments, cwd=".", typed=""):
-    """In this process, which is much quicker. `typed` is its standard input."""
+    """Run the command in this process, which is much quicker. `typed` is its standard input."""
     out, errors = io.StringIO(), io.StringIO()
     with (
         chdir(cwd),

@@ -1,4 +1,4 @@
-"""What CloudFormation provides around the functions: secrets, settings and a place to answer."""
+"""Stands in for CloudFormation: the functions' secrets and settings, and a ResponseURL."""
 
 import json
 import secrets
@@ -51,9 +51,11 @@ class Deployment(NamedTuple):
 
 
 def deployment(postgres, database, secrets_manager, overrides, parameters=None, name="tested"):
-    """The owner is like RDS's master user: it may create roles, and is no superuser.
+    """Create the database owner and the secrets that a deploy with these parameters would have.
 
-    With DatabaseHost among the parameters, it may only create a schema in someone else's database.
+    The owner is like RDS's master user: it may create roles, and is not a superuser. With
+    DatabaseHost among the parameters, it does not own the database and may only create a schema
+    there.
     """
     parameters, id = parameters or {}, secrets.token_hex(4)
 
@@ -98,7 +100,10 @@ def deployment(postgres, database, secrets_manager, overrides, parameters=None, 
 
 @contextmanager
 def tls_proxy(postgres, database, folder):
-    """As in RDS Proxy, TLS ends in front of Postgres. Yields the variables that lead through it."""
+    """Run a proxy that terminates TLS in front of Postgres, as RDS Proxy does.
+
+    Yield the environment variables that make a function connect through it.
+    """
     authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     authority.issue_cert("127.0.0.1").configure_cert(tls)
     authority.cert_pem.write_to_path(folder / "ca.pem")
@@ -112,7 +117,7 @@ def tls_proxy(postgres, database, folder):
 
 @contextmanager
 def cloudformation():
-    """Yields a maker of custom resource requests, and the list that gets their answers."""
+    """Yield a function that builds custom resource requests, and a list that gets the answers."""
     app, answers = Flask(__name__), []
 
     @app.put("/signed")

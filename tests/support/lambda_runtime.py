@@ -17,7 +17,11 @@ LOOPBACK_SETTINGS = ("AWS_ENDPOINT_URL", "AWS_EC2_METADATA_DISABLED")
 
 @contextmanager
 def running_function(python, runtime_client, build, name, environment):
-    """Yields a function that invokes it. `-S` hides every package outside the layer."""
+    """Start the built function, and yield a callable that invokes it.
+
+    Python's `-S` hides every installed package, so that the function can import only from the
+    layer.
+    """
     api, events, answers = Flask(__name__), queue.Queue(), queue.Queue()
 
     @api.get("/2018-06-01/runtime/invocation/next")

@@ -31,7 +31,7 @@ def resources(kind, path="template.yaml"):
 
 
 def variables(function):
-    """What the template gives a function, unresolved."""
+    """Return a function's environment variables as the template declares them, unevaluated."""
     shared = template()["Globals"]["Function"]
     own = template()["Resources"][f"{function.title()}Function"]["Properties"]
     return shared["Environment"]["Variables"] | own["Environment"]["Variables"]

@@ -12,6 +12,7 @@ every_profile = pytest.mark.parametrize("profile", PROFILES)
 
 
 def properties_of(profile, kind):
+    """Return the properties of each resource of this type that the profile creates."""
     found = Resolved(PROFILES[profile]).resources().values()
     return [each["Properties"] for each in found if each["Type"] == f"AWS::{kind}"]
 
@@ -150,7 +151,7 @@ OTHER_VALUES = {
 
 
 def each_change(parameters):
-    """For each parameter, the stack's resources after a change of that one alone."""
+    """Change one parameter at a time, and yield its name with the resulting resources."""
     for name, declared in template()["Parameters"].items():
         present = parameters.get(name, declared["Default"])
         values = declared.get("AllowedValues", [OTHER_VALUES.get(name, "77")])
@@ -167,7 +168,9 @@ def test_whatever_changes_the_way_to_the_database_is_tried_by_the_migrations(pro
         changed = {name for name in before | after if before.get(name) != after.get(name)}
         if any(name.startswith(("MigrateFunction", "Network/", "Database/")) for name in changed):
             assert "Migrations" in changed, parameter
-        if "Database/Instance" in changed and parameter != "DatabaseSnapshot":  # it gets a new id
+        # Another snapshot gives the instance a new id, which reruns the protection on AWS. The
+        # placeholder ids here cannot show that.
+        if "Database/Instance" in changed and parameter != "DatabaseSnapshot":
             assert "DatabaseProtection" in changed, parameter
 
 

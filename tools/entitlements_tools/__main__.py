@@ -10,15 +10,17 @@ def main() -> None:
     except ModuleNotFoundError as error:
         sys.exit(f"The command needs {error.name}. Install this package with its [tools] extra.")
 
-    # Each of them unwinds like Ctrl-C, so that Postgres is stopped and scratch folders go.
+    # Treat these signals like Ctrl-C, so that Postgres is stopped and temporary folders are
+    # removed.
     for stop_signal in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if stop_signal != signal.SIGHUP or signal.getsignal(stop_signal) != signal.SIG_IGN:  # nohup
+        # Under nohup, SIGHUP is already ignored and must stay so.
+        if stop_signal != signal.SIGHUP or signal.getsignal(stop_signal) != signal.SIG_IGN:
             signal.signal(stop_signal, _interrupt)
     sys.exit(run(sys.argv[1:]))
 
 
 def _interrupt(number: int, frame: object) -> None:
-    signal.signal(number, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    signal.signal(number, signal.SIG_IGN)  # a second signal must not interrupt the clean-up
     raise KeyboardInterrupt
 
 

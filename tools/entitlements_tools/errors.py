@@ -5,6 +5,6 @@ class ToolError(Exception):
 
 
 class WrongCommandLine(ToolError):
-    """The same, for arguments that could never work. The command exits with 2."""
+    """A failure caused by arguments that could never work. The command exits with 2."""
 
     code = "wrong_command_line"

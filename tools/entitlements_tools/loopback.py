@@ -16,12 +16,15 @@ HOST = "127.0.0.1"
 
 class _Handler(WSGIRequestHandler):
     def send_response(self, code: int, message: str | None = None) -> None:
-        """With no access log, and no Date of its own: the simulator sends Stripe's."""
+        """Send the status line without logging it or adding a Date header.
+
+        The simulator sets that header itself, from the simulated Stripe's clock.
+        """
         self.send_response_only(code, message)
 
 
 def free_port(preferred: int = 0) -> int:
-    """The preferred port if nothing listens on it, otherwise any free one."""
+    """Return the preferred port if nothing listens on it, and otherwise any free one."""
     with suppress(OSError, OverflowError), socket.create_server((HOST, preferred)) as probe:
         return int(probe.getsockname()[1])
     return free_port()
@@ -37,7 +40,10 @@ def listen(port: int) -> socket.socket:
 
 
 def lazily(make: Callable[[], WSGIApplication]) -> WSGIApplication:
-    """An application that is made for its first request. Many stacks never call the simulator."""
+    """Return an application that calls `make` at its first request, and then forwards to it.
+
+    This saves start-up time, because many local stacks never call their Stripe simulator.
+    """
     made, lock = cache(make), threading.Lock()
 
     def app(environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
@@ -50,7 +56,7 @@ def lazily(make: Callable[[], WSGIApplication]) -> WSGIApplication:
 
 @contextmanager
 def serve(app: WSGIApplication, listener: socket.socket) -> Iterator[str]:
-    """Yields the base URL, and closes `listener` at the end."""
+    """Serve `app` during the block and yield its base URL. Close `listener` at the end."""
     with listener:
         port = listener.getsockname()[1]
         server = make_server(

@@ -1,4 +1,7 @@
-"""Files that a wheel holds inside this package and a checkout holds at its top."""
+"""The paths of the stack's source files.
+
+A wheel has them inside this package, and a checkout has them in its top folder.
+"""
 
 from pathlib import Path
 

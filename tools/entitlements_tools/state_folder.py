@@ -1,4 +1,7 @@
-"""Where `dev` and `deploy` keep their data, one run at a time, and how other commands find it."""
+"""The folder .entitlements/, where `dev` and `deploy` keep their data.
+
+Its locks stop two runs from sharing that data, and its port file leads other commands to `dev`.
+"""
 
 import os
 from collections.abc import Iterator
@@ -19,7 +22,11 @@ def url_from_environment() -> str | None:
 
 
 def dev_url(port: int | None) -> str:
-    """On `port`, else ENTITLEMENTS_URL, else a stack started in this folder, else the default."""
+    """Return the local stack's URL.
+
+    The first of these that is set decides: `port`, ENTITLEMENTS_URL, the port of a `dev` that was
+    started in this folder, and the default port.
+    """
     if not port and (url := url_from_environment()):
         return url
     with suppress(OSError, ValueError):
@@ -29,7 +36,11 @@ def dev_url(port: int | None) -> str:
 
 @contextmanager
 def state_lock(name: str, *, to: str, if_held: str) -> Iterator[None]:
-    """Makes the folder, which keeps itself out of git. The last two are words for the errors."""
+    """Create the state folder with its own .gitignore, and hold the lock file `name` in it.
+
+    Raise a ToolError with the message `if_held` if another process has the lock. If the folder
+    cannot be written, `to` completes the message, as in "Cannot build in .entitlements".
+    """
     try:
         STATE_FOLDER.mkdir(exist_ok=True)
         (STATE_FOLDER / ".gitignore").write_text("*\n")

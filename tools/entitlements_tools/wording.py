@@ -8,7 +8,7 @@ from entitlements.core.catalog_format import UNLIMITED
 
 
 def changes(audit_row: dict[str, Any]) -> list[tuple[str, Any, Any]]:
-    """Each field that differs, with its value before and after."""
+    """Return each field that the audit row changed, as (name, before, after)."""
     payload = audit_row["payload"]
     for kind in ("grant", "override", "hold"):
         if adjustment := payload.get(kind):
@@ -25,14 +25,16 @@ def changes(audit_row: dict[str, Any]) -> list[tuple[str, Any, Any]]:
     before, after = payload["before"], payload["after"]
     names = sorted(after, key=lambda n: (n not in ("plan", "status"), n))
     of_row = [(name, before[name], after[name]) for name in names if before[name] != after[name]]
-    beside = payload.get("changes", {}).items()
+    answer_changes = payload.get("changes", {}).items()
     return of_row + [
-        (name, each["before"], each["after"]) for name, each in beside if name != "unlimited"
+        (name, each["before"], each["after"])
+        for name, each in answer_changes
+        if name != "unlimited"
     ]
 
 
 def terms(adjustment: dict[str, Any]) -> str:
-    """A grant, an override or a hold in one line."""
+    """Describe a grant, an override or a hold in one line."""
     if name := adjustment.get("feature") or adjustment.get("limit"):
         what = f"{name} = {words(adjustment['value'])}"
     else:
@@ -65,7 +67,7 @@ def credit_note(credit: dict[str, Any]) -> str:
 
 
 def catalog_table(catalog: Catalog) -> tuple[list[str], list[list[str]]]:
-    """The column names, and a row for each plan, add-on and one-time purchase."""
+    """Return the column names, and a row for each plan, add-on and one-time purchase."""
     periods = {name: f" per {period}" for name, period in catalog.quotas.items()}
 
     def limits(plan: Plan) -> Iterator[str]:
@@ -108,6 +110,7 @@ def usage_note(usage: dict[str, Any]) -> str:
 
 
 def words(value: Any) -> str:
+    """Format a JSON value for people, such as [] as "none" and ["a", "b"] as "a, b"."""
     match value:
         case None | []:
             return "none"

@@ -12,7 +12,7 @@ STACK_TABLE = '[entitlements]\nregion = "us-east-1"\n'
 
 @pytest.fixture
 def project(aws, tmp_path, monkeypatch):
-    """A folder with a catalog. `sam` only writes down its arguments."""
+    """A project folder with a catalog, and a fake `sam` that only logs its arguments."""
     (tmp_path / "catalog.toml").write_text(SMALL_CATALOG)
     (tmp_path / "sam").write_text(f'#!/bin/sh\nprintf "%s\\n" "$@" > {tmp_path}/"$1".log\n')
     (tmp_path / "sam").chmod(0o755)
@@ -22,7 +22,10 @@ def project(aws, tmp_path, monkeypatch):
 
 @pytest.fixture
 def deploy(project):
-    """Returns what it printed, and the parameters that SAM got, or None if it was not run."""
+    """A function that runs `entitlements deploy`, with `settings` in entitlements.toml.
+
+    It returns the output, and the parameters that SAM got, or None for those if SAM did not deploy.
+    """
 
     def deploy(*arguments, typed="", settings=None):
         if settings is not None:
@@ -39,6 +42,8 @@ def deploy(project):
 
 @pytest.fixture
 def create_our_stack(aws):
+    """A function that creates a stack in moto, which the command recognizes as this service's."""
+
     def create(version=None, **parameters):
         outputs = {"WebhookUrl": "x", "StripeSigningSecretArn": "x"}
         outputs |= {"Version": version} if version else {}

@@ -1,4 +1,7 @@
-"""What `entitlements deploy` asks, checks and gives SAM. The rehearsal runs the real SAM."""
+"""What `entitlements deploy` asks, checks and passes to a fake SAM.
+
+tests/release/test_rehearsal.py runs the real SAM.
+"""
 
 import subprocess
 import tomllib
@@ -211,7 +214,7 @@ def test_it_takes_the_stack_as_an_option_and_finds_the_file_from_a_subfolder(pro
     assert "Name one stack" in deploy("--yes", "--stack", "")[0]
 
 
-def test_the_teams_index_reaches_the_build_and_its_limits_do_not(project, deploy):
+def test_the_projects_index_reaches_the_build_and_its_limits_do_not(project, deploy):
     index = '[[tool.uv.index]]\nurl = "http://127.0.0.1:1/simple"\n'
     (project / "pyproject.toml").write_text(
         f'[tool.uv]\nexclude-newer = "2020-01-01"\nnative-tls = true\n{index}'

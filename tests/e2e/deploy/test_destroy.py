@@ -1,4 +1,7 @@
-"""`outputs` and `destroy`, on moto. The rehearsal destroys real stacks, with their databases."""
+"""`outputs` and `destroy`, on moto.
+
+tests/release/test_rehearsal.py destroys fully deployed stacks, with their databases.
+"""
 
 import json
 from types import SimpleNamespace
@@ -17,7 +20,7 @@ KEYS = ["entitlements-dev/a", "entitlements/a", "entitlements/a.template", "othe
 
 @pytest.fixture
 def stack_names(aws, project, create_our_stack, monkeypatch):
-    """Returns the names of the stacks. Ours has two files in SAM's bucket."""
+    """Create our stack with two files in SAM's bucket. Return a function that lists all stacks."""
     monkeypatch.setattr(destroy, "POLL_SECONDS", 0)
     create_our_stack()
     create_stack(aws, artifacts.SAM_MANAGED_STACK, SourceBucket=BUCKET)
@@ -136,7 +139,10 @@ def test_another_applications_files_and_pending_stack_stay(aws, project, stack_n
 
 @pytest.fixture
 def add_instance(aws, stack_names, monkeypatch):
-    """The first, `live`, counts as the stack's own. All share a subnet group."""
+    """Create the stack's own RDS instance, `live`. Return a function that adds another.
+
+    All of the instances share one subnet group.
+    """
     subnets = [each["SubnetId"] for each in aws("ec2").describe_subnets()["Subnets"]]
     group = {"DBSubnetGroupName": "ours"}
     aws("rds").create_db_subnet_group(**group, DBSubnetGroupDescription="-", SubnetIds=subnets)

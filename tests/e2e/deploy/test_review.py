@@ -1,4 +1,4 @@
-"""A deploy compares the catalog with the deployed one, whose functions are the local stack's."""
+"""How a deploy compares the catalog with the deployed one, which the local stack serves."""
 
 import json
 import shutil
@@ -41,12 +41,12 @@ plan = "pro"
 
 @pytest.fixture(autouse=True)
 def deployed(project, stack, url, use_catalog, create_our_stack, monkeypatch):
-    """Seven organizations have pro, one is on team, one on hold, and one on free."""
+    """Set up a stack with seven organizations on pro, one on team, one on hold and one on free."""
     monkeypatch.setattr(census, "ORGANIZATIONS_PER_STATEMENT", 3)
     monkeypatch.setattr(census, "MOST_GROUPS", 4)
     monkeypatch.setenv("AWS_ENDPOINT_URL_LAMBDA", url)
     (project / "entitlements.toml").write_text('[entitlements]\nregion = "us-east-1"\n')
-    stack.environ |= NO_METRICS  # they would be printed too
+    stack.environ |= NO_METRICS  # metrics would mix with the command's output
     use_catalog(CATALOG)
     stack.environ["CATALOG_PATH"] = shutil.copy(
         project / "catalog.toml", str(project / "deployed.toml")

@@ -39,7 +39,8 @@ class Account:
 
         (folder / "sam").mkdir()
         (folder / "sam/metadata.json").write_text(json.dumps({"lastVersionCheck": time.time()}))
-        # For every process. The rest of AWS's settings are FAKE_AWS, from conftest.py.
+        # Every process of the rehearsal gets these variables. The other AWS settings are inherited
+        # from FAKE_AWS in conftest.py.
         self.environ = os.environ | {
             "AWS_ENDPOINT_URL": self.url,
             "DOCKER_HOST": f"unix://{folder}/no-docker.sock",
@@ -54,7 +55,7 @@ class Account:
         return self.session.client(service, **login)
 
     def gateway(self, url):
-        """Where the emulator serves what API Gateway would serve at `url`."""
+        """Return the emulator's URL for what API Gateway would serve at `url`."""
         address = urlsplit(url)
         return f"{self.url}/_aws/execute-api/{address.netloc.split('.')[0]}/$default{address.path}"
 
@@ -64,7 +65,7 @@ class Account:
             return cursor.description and cursor.fetchall()
 
     def add_owner(self, name):
-        """A login like RDS's master user, who is no superuser. Returns its secret's ARN."""
+        """Create a non-superuser login like RDS's master user, and return its secret's ARN."""
         self.sql("postgres", f"""CREATE ROLE "{name}" LOGIN CREATEROLE PASSWORD 'of {name}'""")
         login = json.dumps({"username": name, "password": f"of {name}"})
         return self.client("secretsmanager").create_secret(Name=name, SecretString=login)["ARN"]
@@ -102,7 +103,7 @@ def _emulator(account):
         "AUTH": "true",  # enforces IAM
         "LAMBDA_EXECUTOR": "local",
         "GATEWAY_PORT": str(account.port),
-        # Without these four it listens on other interfaces and ports.
+        # Without these four settings, ministack listens on other interfaces and ports.
         "BIND_HOST": HOST,
         "MINISTACK_HOST": HOST,
         "IOT_MTLS_ENABLED": "0",

@@ -25,7 +25,10 @@ RESOURCE_TYPES = provisioners._RESOURCE_HANDLERS
 
 
 def wrap(owner, name):
-    """Replaces a function of a module, class or dict. The new one gets the old one first."""
+    """Return a decorator that replaces the function `name` of a module, class or dict.
+
+    The decorated function gets the original as its first argument.
+    """
     is_dict = isinstance(owner, dict)
     original = owner[name] if is_dict else getattr(owner, name)
 
@@ -43,7 +46,11 @@ def wrap(owner, name):
 
 
 def point_functions_at_local_servers():
-    """Done as each function starts, so that no deploy or rollback can point one at Stripe."""
+    """Give each function the addresses of the Stripe simulator and the local Postgres.
+
+    This happens as each function starts, so that no deploy or rollback can point one at the real
+    Stripe.
+    """
     unpacking = threading.Lock()
 
     @cache
@@ -74,7 +81,10 @@ def point_functions_at_local_servers():
 
 
 def name_errors_by_their_class():
-    """ministack calls each one Runtime.HandlerError. Our clients tell errors apart by the name."""
+    """Report an exception's class as its errorType, by which our clients tell errors apart.
+
+    ministack reports every exception as Runtime.HandlerError.
+    """
     script, message = lambda_runtime._PYTHON_WORKER_SCRIPT, '"error": str(e), "trace"'
     assert message in script
     lambda_runtime._PYTHON_WORKER_SCRIPT = script.replace(
@@ -92,7 +102,7 @@ def name_errors_by_their_class():
 
 
 def make_routes_from_the_openapi_body():
-    """SAM puts an HTTP API's routes into its Body, which ministack ignores."""
+    """Create an HTTP API's routes from its Body, where SAM puts them and ministack ignores them."""
 
     def set_routes(api_id, properties):
         apigateway._routes[api_id], apigateway._integrations[api_id] = {}, {}
@@ -128,7 +138,7 @@ def make_routes_from_the_openapi_body():
 
 
 def refer_to_secrets_by_arn():
-    """ministack's Ref gives a secret's name, which no IAM policy would match."""
+    """Make a Ref to a secret give its ARN. ministack gives its name, which no policy matches."""
 
     def by_arn(handler, id, *rest):
         name = id.partition(":secret:")[2].rpartition("-")[0] or id
@@ -141,7 +151,7 @@ def refer_to_secrets_by_arn():
 
 
 def accept_alarms_with_metric_math():
-    """ministack refuses them. No alarm is evaluated here, so any metric can take their place."""
+    """Replace metric math, which ministack refuses, with a dummy metric. No alarm is evaluated."""
     metric = {"Namespace": "Rehearsal", "MetricName": "Math", "Statistic": "Sum", "Period": 60}
 
     def without_math(given):
@@ -155,7 +165,7 @@ def accept_alarms_with_metric_math():
 
 
 def keep_attributes_in_nested_stacks():
-    """When ministack updates a nested stack, a resource that did not change loses them."""
+    """Keep an unchanged resource's attributes, which ministack loses in a nested stack's update."""
 
     @wrap(provisioners, "_update_resource")
     def _(update, kind, id, before, after, stack, logical_id=None, old_attrs=None):
@@ -166,7 +176,10 @@ def keep_attributes_in_nested_stacks():
 
 
 def show_templates_with_urls_of_s3():
-    """`sam delete` parses no other URL. It takes the bucket and key, and asks our endpoint."""
+    """Make GetTemplate show S3's own URLs, because `sam delete` can parse no others.
+
+    SAM takes only the bucket and the key from such a URL, and still calls the emulator.
+    """
     endpoint = f"{os.environ['AWS_ENDPOINT_URL']}/".encode()
 
     @wrap(handlers._ACTION_HANDLERS, "GetTemplate")
@@ -176,7 +189,7 @@ def show_templates_with_urls_of_s3():
 
 
 def stand_in_for_rds_and_its_network():
-    """The types that ministack lacks do nothing, and the instance and proxy lead to Postgres."""
+    """Stub the resource types that ministack lacks, and point RDS's endpoints at our Postgres."""
     attributes_by_type = {
         "AWS::EC2::EIP": {"AllocationId": "eipalloc-0"},
         "AWS::EC2::NatGateway": {},

@@ -23,7 +23,7 @@ class Team:
         self._environ = account.environ | {"STRIPE_API_BASE": account.stripe_urls[stack]}
 
     def entitlements(self, *arguments, answers=(), exits=0, env=None):
-        """Returns all that it printed."""
+        """Run the installed command, check its exit code, and return all that it printed."""
         return self._run([self._command, *arguments], self.folder, answers, exits, env or {})
 
     def json_from(self, *arguments):
@@ -74,10 +74,11 @@ class Team:
         )
 
     def buy(self, organization_id, plan):
-        """Registers, pays in Checkout, and has Stripe's events delivered through the gateway."""
+        """Register the organization, pay in Checkout, and deliver the events to the gateway."""
         earlier = set(self.stripe.sessions)
         self.client().register(organization_id)
-        # Not with today's client, whose request has fields that the last release refuses.
+        # Invoke billing directly, because the current client sends fields that the last release
+        # refuses.
         request = {"action": "checkout", "organization_id": organization_id, "plan": plan}
         request["success_url"] = "https://app.example.com/paid"
         invoke(self.account.client("lambda"), f"{self.stack}-billing", request)
@@ -87,7 +88,10 @@ class Team:
             assert reply.status_code == 200, reply.text
 
     def deliver(self, event, secret=None):
-        """To the endpoint that `connect` made. The simulator does not keep its secret."""
+        """Sign the event and post it to the endpoint that `connect` created.
+
+        The secret comes from Secrets Manager by default, because the simulator does not keep it.
+        """
         (endpoint,) = self.stripe.webhook_endpoints
         body = json.dumps(event)
         headers = {

@@ -1,4 +1,4 @@
-"""What a deploy finds out from RDS and Lambda. moto has neither answer, so they are made up."""
+"""What a deploy finds out from RDS and Lambda. moto lacks these calls, so they are stubbed."""
 
 from types import SimpleNamespace
 
@@ -11,7 +11,7 @@ ZONES = {"a": "use1-az1", "b": "use1-az2", "c": "use1-az4", "d": "use1-az3"}
 
 
 def problems(offered, unreserved=1000, before=None, **values):
-    """`offered` has the zones of each instance class."""
+    """Return the problems and warnings as one text. `offered` maps a class to its zones."""
 
     def paginate(**asked):
         zones = [{"Name": each} for each in offered.get(asked["DBInstanceClass"], "")]

@@ -159,6 +159,7 @@ def _adjust(
     expires: str | None = None,
     **more: Any,
 ) -> Any:
+    """Send an admin action with the fields that all adjustments share, and return its answer."""
     return target.admin(
         action,
         organization_id=organization_id,
@@ -192,7 +193,7 @@ def _feature_or_limit(feature: str | None, limit: str | None) -> dict[str, Any]:
 
 
 def _parse_value(text: str) -> bool | int | str:
-    """The service says what is wrong with any other text."""
+    """Parse a number, true or false. Pass any other text on, for the service to validate."""
     if re.fullmatch(r"[0-9]{1,20}", text):
         return int(text)
     return {"true": True, "false": False}.get(text.lower(), text.lower())

@@ -1,4 +1,4 @@
-"""All commands, in the order of `--help`, and how their failures end."""
+"""Registers all commands in the order of `--help`, and turns their failures into exit codes."""
 
 from importlib.metadata import version
 from typing import Annotated, Any
@@ -23,7 +23,7 @@ from entitlements_tools.errors import ToolError, WrongCommandLine
 
 
 def _hide_flag_metavars(parameters: list[Any]) -> list[Any]:
-    """Typer's help would show `--json <bool>`, though a flag takes no value."""
+    """Stop Typer's help from showing `--json <bool>`, because a flag takes no value."""
     for each in parameters:
         if getattr(each, "is_flag", False):
             each.metavar = ""
@@ -61,10 +61,11 @@ def _options(
 
 
 def run(arguments: list[str]) -> int:
-    """Returns the exit code. With --json, an error is JSON too."""
+    """Run the command line and return its exit code. With --json, print an error as JSON too."""
     as_json = "--json" in arguments
     try:
-        # Typer prints its own errors and exits, unless they have to become JSON.
+        # In standalone mode Typer prints its usage errors and exits. With --json it must raise them
+        # instead, so that they can be printed as JSON.
         return app(arguments, "entitlements", standalone_mode=not as_json) or 0
     except SystemExit as finished:
         return int(finished.code or 0)

@@ -1,4 +1,4 @@
-"""One organization's way from free to pro and back, on a throwaway stack."""
+"""`entitlements demo`: takes one organization from free to pro and back, on a temporary stack."""
 
 from entitlements_tools.cli.output import console, escaped, say
 from entitlements_tools.errors import ToolError

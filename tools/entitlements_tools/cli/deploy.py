@@ -1,4 +1,4 @@
-"""The commands that make, describe and delete a stack, from a team's own folder."""
+"""The commands that create, connect, describe and delete a stack on AWS."""
 
 from contextlib import chdir
 from typing import Annotated
@@ -129,7 +129,11 @@ def destroy(
 
 
 def _chosen_stack(argument: str | None, option: str | None, what: str) -> str:
-    """A blank name, as from an unset variable, must not mean the default stack."""
+    """Return the stack that the argument or --stack names, or the default if neither is given.
+
+    Refuse a blank name. It probably comes from an unset shell variable, and must not select the
+    default stack.
+    """
     names = {each for each in (argument, option) if each is not None}
     if len(names) > 1 or not all(map(str.strip, names)):
         raise WrongCommandLine(f"Name one stack {what}.")

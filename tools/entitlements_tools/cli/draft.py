@@ -25,7 +25,11 @@ _HEAD = """\
 
 
 def starting_catalog() -> str:
-    """The shipped catalog with downgrades that wait. It is left as it is for stacks that run it."""
+    """Return the shipped catalog, changed so that downgrades wait for the end of the period.
+
+    The shipped file keeps that setting commented out, so that stacks which run on that file behave
+    as before.
+    """
     shipped = Settings({}).catalog_path.read_text(encoding="utf-8")
     return shipped.replace("\n# downgrades =", "\ndowngrades =")
 
@@ -53,7 +57,11 @@ def _billing_tables() -> list[str]:
 
 
 def _plan_table(name: str, title: str, product: str, active: list[Json]) -> str:
-    """Checkout sells the prices that are named. The product also matches archived ones."""
+    """Return the TOML table of one product's plan.
+
+    It names the active prices, which Checkout then sells. It also names the product, so that
+    subscriptions to its archived prices match the plan too.
+    """
     keys = {
         "lookup_keys": [each["lookup_key"] for each in active if _has_a_usable_key(each)],
         "prices": [each["id"] for each in active if not _has_a_usable_key(each)],
@@ -71,7 +79,11 @@ def _has_a_usable_key(price: Json) -> bool:
 
 
 def _monthly_cost(prices: list[Json]) -> float:
-    """A tiered price has no single amount, and comes last."""
+    """Return the lowest cost per month among a product's prices, preferring the active ones.
+
+    Tiered prices have no single amount. A product that has only those gets infinity, and so sorts
+    last.
+    """
     costs = [
         each["unit_amount"]
         / _MONTHS_PER_INTERVAL[every["interval"]]
@@ -93,5 +105,5 @@ def _unique_name(name: str, taken: set[str]) -> str:
 
 
 def _as_toml(value: str | list[str]) -> str:
-    """JSON's strings are TOML's too, once DEL is escaped."""
+    """Format a string or a list as TOML. JSON's syntax is valid there once DEL is escaped."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -55,7 +55,8 @@ def import_file(
     writes = not dry_run and (skip_problems or not problems)
     if writes:
         entries.remove_lines([*entries.contradicted, *(each.line for each in conflicts)])
-        # A conflict that appears only now was made by someone else since the check.
+        # The dry run's conflicts are removed, so any new one means that someone else has changed a
+        # link since then.
         late, _ = _register(target, entries, replace=replace, dry_run=False)
         problems, registered = problems + late, None if late else len(entries)
     problems.sort()
@@ -92,7 +93,7 @@ def import_file(
 
 
 def _read_asking_for_columns(file: Path, chosen: dict[str, str | None]) -> Sheet:
-    """On a terminal, it asks about a column that the header leaves open."""
+    """Read the file. If a column is unclear, ask for it on a terminal, and otherwise raise."""
     while True:
         try:
             return _read_with_progress(file, chosen)
@@ -112,7 +113,10 @@ def _read_with_progress(file: Path, chosen: dict[str, str | None]) -> Sheet:
 def _register(
     target: Target, entries: Entries, *, replace: bool, dry_run: bool
 ) -> tuple[list[Problem], list[views.Json]]:
-    """The conflicts and, from a dry run, the organizations that would change their customer."""
+    """Register the entries in batches, and return the conflicts and the relinks.
+
+    A relink is an organization whose customer would change. Only a dry run reports those.
+    """
     problems, relinks = [], []
     with progress() as bar:
         task = bar.add_task("Checking" if dry_run else "Registering", total=len(entries))

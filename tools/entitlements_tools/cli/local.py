@@ -1,4 +1,7 @@
-"""Commands for this machine. Each imports the service itself, to keep the other commands quick."""
+"""Commands that run on this machine.
+
+Each imports the service inside its function, so that the other commands start quickly.
+"""
 
 import json
 import os
@@ -24,7 +27,8 @@ from entitlements_tools.errors import ToolError, WrongCommandLine
 from entitlements_tools.state_folder import DEFAULT_PORT, STATE_FOLDER
 from entitlements_tools.wording import words
 
-# Admin actions that the inspector and `dev` itself ask for, which would bury the user's own.
+# The inspector and `dev` call these admin actions all the time. Their INFO lines are hidden,
+# because they would drown out those of the user's own calls.
 _ROUTINE_ACTIONS = ("explain", "usage", "sweep", "migrate", "keys")
 
 
@@ -47,7 +51,7 @@ def dev(
 
     with (
         suppress(KeyboardInterrupt),
-        logs_to(lambda line: None),  # of the set-up, whose failure is raised
+        logs_to(lambda line: None),  # hide the start-up's logs; a failure there raises anyway
         dev_stack(port, lambda news: say(news, "bold"), reset=reset) as (url, stack, own, api_key),
         logs_to(_print_log),
     ):
@@ -126,7 +130,7 @@ def simulate(
     seed: Annotated[int | None, typer.Option(help="Repeat an earlier run.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Deliver N random histories of each of five kinds badly, and judge the results."""
+    """Test the service on N random histories of each of five kinds, with unreliable delivery."""
     from entitlements_tools.histories.answer_trial import seeded_judgements
     from entitlements_tools.histories.ends_trial import seeded_ends
     from entitlements_tools.histories.purchase_trial import seeded_purchases

@@ -1,4 +1,4 @@
-"""Commands that only look."""
+"""Commands that read from a stack and change nothing."""
 
 from typing import Annotated
 
@@ -10,7 +10,7 @@ from entitlements_tools.cli.output import escaped, exit_if_attention_needed, say
 from entitlements_tools.cli.target import AsJson, Organization, Target, on_a_stack
 from entitlements_tools.wording import words
 
-ORGANIZATIONS_PER_CALL = 500  # few enough for Lambda's 6 MB, also with a large catalog
+ORGANIZATIONS_PER_CALL = 500  # keeps an answer under Lambda's 6 MB, even with a large catalog
 _COLUMNS = ("organization_id", "effective_plan", "plan", "status", "stripe_customer_id")
 _LINE_FORMAT = "{:<36}  {:<14}  {:<14}  {:<10}  {}"
 
@@ -28,7 +28,8 @@ def list_organizations(
         return show_json({"organizations": [each for p in pages for each in p["organizations"]]})
     say(_LINE_FORMAT.format(*_COLUMNS), "dim")
     count = 0
-    for page in pages:  # printed as they come, and as plain lines: a table would take long
+    # Print each page as it arrives, in plain lines, because laying out a large table is slow.
+    for page in pages:
         lines = (
             _LINE_FORMAT.format(*(words(each[n]) for n in _COLUMNS))
             for each in page["organizations"]
@@ -128,7 +129,8 @@ def run_doctor(target: Target, *, as_json: bool) -> None:
     if as_json:
         show_json(answer)
     else:
-        say(f"The stack has version {answer.get('version', '0.1.0')}.")  # which did not tell
+        # Version 0.1.0 did not report its version.
+        say(f"The stack has version {answer.get('version', '0.1.0')}.")
         styles = {"ok": "green", "warning": "yellow", "problem": "red"}
         for each in answer["findings"]:
             say(

@@ -53,7 +53,7 @@ def remove(
         show_json(answer)
     else:
         views.show_fields({"removed": answer["removed"]})
-    running = answer.get("running_subscriptions", [])  # an earlier release does not say
+    running = answer.get("running_subscriptions", [])  # earlier releases lack this field
     _warn_of_subscriptions(running, organization_id)
     if any(each["renews"] for each in running):
         say_on_stderr(
@@ -68,11 +68,11 @@ def _ask_before_removing(target: Target, organization_id: str) -> None:
         stored = target.admin("explain", organization_id=organization_id)["subscriptions"]
     except EntitlementNotFound:
         raise
-    except EntitlementsError as error:  # one that cannot be explained can still be removed
+    except EntitlementsError as error:  # a failure of `explain` must not prevent the removal
         say_on_stderr(f"Warning: could not check whether it is still paying. {error}", "yellow")
         stored = []
     running = [
-        {"cancel_at": None, "renews": True} | each  # an earlier release gives neither
+        {"cancel_at": None, "renews": True} | each  # earlier releases lack both fields
         for each in stored
         if each["stripe_status"] not in ("canceled", "incomplete_expired")
     ]
@@ -96,7 +96,10 @@ def _warn_of_subscriptions(running: list[dict[str, Any]], organization_id: str) 
 
 
 def _confirm_suspicious_id(organization_id: str) -> None:
-    """Both are valid ids, but they are almost always slips. Only a terminal is asked."""
+    """Warn of an id that has spaces around it or starts with cus_, and confirm on a terminal.
+
+    Such an id is valid, but it is almost always a mistake.
+    """
     if organization_id != organization_id.strip():
         reason = f"has spaces around it, so it is not {organization_id.strip()!r}"
     elif organization_id.startswith("cus_"):

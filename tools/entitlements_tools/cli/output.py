@@ -1,4 +1,7 @@
-"""Printing for people and for scripts. Nothing printed is read as markup or as terminal codes."""
+"""Prints for people and for scripts, and asks for secrets.
+
+No printed value is interpreted as Rich's markup or as terminal codes.
+"""
 
 import getpass
 import json
@@ -32,13 +35,13 @@ NEEDS_ATTENTION = 3
 _SECONDS_PER_LINE = 5
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
-# A log or a pipe has no edge to fold ids at.
+# A log or a pipe has no width of its own, so use one at which tables do not wrap ids.
 console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 _stderr = Console(markup=False, highlight=False, stderr=True)
 
 
 def escaped(value: Any, style: str = "") -> Text:
-    """Control characters, and those that the output's encoding lacks, are shown as escapes."""
+    """Format a value, escaping control characters and any that the output cannot encode."""
     plain = _CONTROL.sub(lambda found: repr(found[0])[1:-1], words(value))
     return Text(plain.encode(console.encoding, "backslashreplace").decode(console.encoding), style)
 
@@ -48,7 +51,7 @@ def say(message: str, style: str = "") -> None:
 
 
 def say_on_stderr(message: str, style: str = "dim") -> None:
-    """On standard error, so that it does not get into a script's input."""
+    """Print a message that must stay out of the output which a script reads."""
     _stderr.print(escaped(message, style), soft_wrap=True)
 
 
@@ -74,7 +77,7 @@ def show_json(answer: Any) -> None:
 
 
 def show_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Prints nothing when there are no rows."""
+    """Print a table under its title, or nothing if there are no rows."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="dim")
     for column in columns:
         table.add_column(column, overflow="fold")
@@ -87,12 +90,13 @@ def show_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def exit_if_attention_needed(needed: Any) -> None:
+    """Exit with 3 if `needed` is true: the command has worked, but found something to act on."""
     if needed:
         sys.exit(NEEDS_ATTENTION)
 
 
 def progress() -> Progress:
-    """On standard error, as a bar on a terminal and as lines anywhere else."""
+    """Return a progress display for standard error: a bar on a terminal, and lines elsewhere."""
     if not _stderr.is_terminal:
         return LoggedProgress(say_on_stderr)
     return Progress(
@@ -106,12 +110,14 @@ def progress() -> Progress:
 
 
 class LoggedProgress(Progress):
-    """For a log or a pipe. It writes a line every few seconds, so a quick command writes none."""
+    """Progress for a log or a pipe: one line every few seconds, and none for a quick command."""
 
     def __init__(
         self, write: Callable[[str], None], clock: Callable[[], float] = time.monotonic
     ) -> None:
-        super().__init__(disable=True, auto_refresh=False, get_time=clock)  # or `track` is silent
+        # With auto_refresh, `track` counts in a thread that runs only while a bar is displayed, so
+        # no line would be written.
+        super().__init__(disable=True, auto_refresh=False, get_time=clock)
         self._write, self._written_at = write, clock()
 
     def advance(self, task_id: TaskID, advance: float = 1) -> None:

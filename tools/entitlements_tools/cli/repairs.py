@@ -1,4 +1,4 @@
-"""Commands that bring the database back in step."""
+"""Commands that fix what the database holds: reconcile, replay, dismiss, sweep and migrate."""
 
 from typing import Annotated, Any
 
@@ -42,7 +42,7 @@ def reconcile(
         for part in target.pages("reconcile", cursor, **arguments):
             _add_page(total, part)
             bar.update(task, completed=total["checked"])
-            if not as_json:  # printed as they come, so that a large account needs no memory
+            if not as_json:  # print and drop each page, so that a large account fits in memory
                 _show_differences(total["differences"])
                 total["differences"].clear()
     if as_json:
@@ -102,7 +102,7 @@ def dismiss(
 
 @on_a_stack
 def sweep(target: Target, as_json: AsJson = False) -> None:
-    """Do the every-minute chores now: confirm guesses, settle links, send change events."""
+    """Run the every-minute job now: confirm guesses, apply pending links, send change events."""
     answer = target.admin("sweep")
     if as_json:
         show_json(answer)
@@ -122,6 +122,7 @@ def migrate(target: Target, as_json: AsJson = False) -> None:
 
 
 def _add_page(total: Json, part: Json) -> None:
+    """Add a page's counts and lists to `total`. Any other value replaces the earlier one."""
     for name, value in part.items():
         if name in total and type(value) in (int, list):
             total[name] += value

@@ -1,4 +1,4 @@
-"""Which stack a command talks to. Local or deployed, the way in is Lambda's Invoke API."""
+"""The stack that a command calls. Local and deployed stacks both speak Lambda's Invoke API."""
 
 import functools
 import inspect
@@ -35,7 +35,7 @@ Port = Annotated[
     typer.Option(min=1, max=65535, help="The port of `entitlements dev`.", rich_help_panel=_PANEL),
 ]
 
-_ADMIN_SECONDS = 310  # just past the admin function's own limit
+_ADMIN_SECONDS = 310  # a little longer than the admin function's own timeout
 
 
 class Target:
@@ -47,7 +47,7 @@ class Target:
         region: Region = None,
         port: Port = None,
     ) -> None:
-        # A slip here would run the command on the wrong stack.
+        # Refuse options that contradict each other, or the command could run on the wrong stack.
         if stack is None and (profile or region):
             raise WrongCommandLine("--profile and --region need --stack NAME.")
         if stack is not None and (port or not stack.strip()):
@@ -74,7 +74,7 @@ class Target:
         return self.call("admin", action=action, **arguments)
 
     def pages(self, action: str, cursor: str | None = None, **arguments: Any) -> Iterator[Any]:
-        """Each answer of an admin action that gives a cursor while there is more."""
+        """Yield each page of an admin action's answer, following its cursor to the end."""
         while True:
             try:
                 page = self.admin(action, cursor=cursor, **arguments)

@@ -1,4 +1,4 @@
-"""Stripe's webhook endpoints, changed with a key that is used once."""
+"""Finds, creates and updates Stripe's webhook endpoints, with a set-up key that is not stored."""
 
 import os
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ class Endpoints:
         self._service = client.v1.webhook_endpoints
 
     def find(self, url: str) -> Endpoint | None:
-        """The one for this URL, whatever its query. An enabled one comes first."""
+        """Return the endpoint with this URL, ignoring any query string. Prefer an enabled one."""
         with _as_tool_error("list the webhook endpoints"):
             listed = [
                 each.to_dict() for each in self._service.list({"limit": 100}).auto_paging_iter()
@@ -48,7 +48,7 @@ class Endpoints:
             return self._service.create(params).to_dict()
 
     def enable_with_all_events(self, endpoint: Endpoint) -> None:
-        """Enable it, and add the event types that it lacks."""
+        """Enable the endpoint, and add the event types that it lacks."""
         events = [*endpoint["enabled_events"], *_missing_events(endpoint, self._event_types)]
         params: Any = {"enabled_events": events, "disabled": False}
         with _as_tool_error("update the webhook endpoint"):
@@ -60,7 +60,11 @@ class Endpoints:
 
 
 def secret_is_unstored(endpoint: Endpoint) -> bool:
-    """Whether we created it and have not yet stored its secret, say after an interruption."""
+    """Return whether `connect` created the endpoint but has not stored its signing secret.
+
+    A new endpoint has a mark in its metadata until then, so that a run can finish an interrupted
+    one.
+    """
     return bool((endpoint.get("metadata") or {}).get(_UNSTORED_MARK))
 
 
@@ -73,7 +77,7 @@ def _missing_events(endpoint: Endpoint, needed: list[str]) -> list[str]:
 def _as_tool_error(what: str) -> Iterator[None]:
     try:
         yield
-    except stripe.StripeError as error:  # its own words can quote part of the key
+    except stripe.StripeError as error:  # Stripe's message is left out, as it can quote the key
         advice = {401: "The key is not valid.", 403: "The key lacks that permission."}
         status = error.http_status
         raise ToolError(

@@ -1,4 +1,4 @@
-"""A deployed stack's outputs, and its Stripe secrets."""
+"""Reads and stores a deployed stack's Stripe secrets, which it finds through its outputs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -64,7 +64,8 @@ class Connect:
 
         endpoints = Endpoints(setup_key, sells_once=self._sells_once) if setup_key else None
         endpoint, secret = self._set_up_endpoint(endpoints) if endpoints else (None, None)
-        # Stored only now: if the two keys were swapped, setting up the endpoint has failed.
+        # Store the key only after setting up the endpoint. If the user swapped the two keys, that
+        # step has failed, and so the key that can write is never stored.
         stack.store(API_KEY, api_key)
         self._say("The read-only key is stored.")
         if api_key.startswith("sk_"):
@@ -75,7 +76,8 @@ class Connect:
             is_stored=bool(stored_secrets) and not is_unstored
         )
         if secret:
-            # A new endpoint's secret joins the others. Typed ones for an old endpoint replace them.
+            # The secret of an endpoint that `connect` created is added to the stored secrets.
+            # Secrets that the user types for any other endpoint replace the stored ones.
             earlier = _split_secrets(stored_secrets) if is_unstored else []
             stack.store(SIGNING_SECRET, ",".join(filter(None, dict.fromkeys([*earlier, secret]))))
             self._say("The signing secret is stored.")
@@ -100,14 +102,14 @@ class Connect:
         self._say("The billing key is stored.")
 
     def _set_up_endpoint(self, endpoints: Endpoints) -> tuple[Endpoint, str | None]:
-        """Returns the endpoint, and its signing secret if it is new."""
+        """Create or update the endpoint. Return it, with its signing secret if it is new."""
         url = self._stack.webhook_url
         endpoint = endpoints.find(url)
         if endpoint is None:
             endpoint = endpoints.create(url, self._stack.name)
             self._say(f"Created the endpoint {url}.")
             return endpoint, endpoint["secret"]
-        # Update it even if nothing is missing, to prove that this is the key which may write.
+        # Update the endpoint even if nothing is missing, to prove that the set-up key can write.
         endpoints.enable_with_all_events(endpoint)
         self._say("The endpoint exists. It is enabled, with every event type.")
         return endpoint, None

@@ -1,4 +1,4 @@
-"""The id in a cell, and the signs that a spreadsheet or a script has changed it on the way."""
+"""Reads the id in a cell, and refuses one that a spreadsheet or a script seems to have changed."""
 
 import re
 
@@ -6,8 +6,9 @@ from entitlements.errors import InvalidRequest
 
 UNKNOWN_ENCODING = "organization_id: is in an unknown encoding; save the file as UTF-8"
 
-# Both are in lower case. Database tools write the first, which are never ids. Programs write the
-# second for a missing value, but an organization could also be called that.
+# Cells are lower-cased before they are compared with these sets. Database tools write _NULLS, which
+# are never ids. Programs write _MISSING for a missing value, but one of those could also be a real
+# organization's id.
 _NULLS = {"", "null", "\\n", "(null)", "[null]", "<null>"}
 _MISSING = {"nan", "none", "na", "n/a", "<na>", "nil", "undefined"}
 
@@ -47,7 +48,7 @@ def organization_id_in(cell: str) -> str | None:
 
 def customer_id_in(cell: str) -> str | None:
     id = marked[1] if (marked := _AS_TEXT.fullmatch(cell)) else cell
-    # A failed lookup is not read as "no customer": it could hide one who pays.
+    # Do not read a formula's error as "no customer": the failed lookup may hide a paying one.
     _refuse_formula_error("stripe_customer_id", id)
     return None if id.lower() in _NULLS or id.lower() in _MISSING else id
 

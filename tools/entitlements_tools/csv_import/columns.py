@@ -1,4 +1,8 @@
-"""Which columns of a file hold the organizations and the customers. A doubt is never guessed at."""
+"""Finds the columns of the organizations and the customers. It raises rather than guess.
+
+The two columns are called roles: "org" and "customer". `chosen` maps a role to the column name that
+the user gave for it.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,7 +18,7 @@ _CONTENT_BY_ROLE = {"org": "your organizations' ids", "customer": "Stripe's cust
 
 
 class UnclearColumn(ToolError):
-    """`role` is "org" or "customer", as in the name of the option that settles it."""
+    """The user must name the column for `role`, with --org-column or --customer-column."""
 
     def __init__(self, role: str, reason: str, header: Sequence[str]) -> None:
         columns = ", ".join(name[:40] for name in header[:60] if name)
@@ -43,7 +47,7 @@ def header_score(cells: Sequence[str], chosen: Mapping[str, str | None]) -> int:
 def choose(
     header: Sequence[str], rows: Sequence[Sequence[str]], chosen: Mapping[str, str | None]
 ) -> tuple[int, int]:
-    """The places of the two columns. `named` has the user's choices, by role."""
+    """Return the indexes of the organizations' column and of the customers' column."""
     values = [[row[n] for row in rows if len(row) > n and row[n]] for n in range(len(header))]
     given = {role: _column_named(role, name, header) for role, name in chosen.items() if name}
     customer = given["customer"] if "customer" in given else _customer_column(header, values)
@@ -65,7 +69,10 @@ def _column_named(role: str, name: str, header: Sequence[str]) -> int:
 
 
 def _customer_column(header: Sequence[str], values: list[list[str]]) -> int:
-    """Stripe's export calls this column `id`. Among several candidates, the values decide."""
+    """Return the index of the customers' column, preferring one that has cus_ values.
+
+    A column named `id`, as in Stripe's export, is a candidate only if it has such values.
+    """
     with_stripes_ids = [
         n
         for n in _indexes_of(header, [*_CUSTOMERS, "id"])
@@ -89,7 +96,7 @@ def _organization_column(header: Sequence[str], values: list[list[str]], custome
 
 
 def _distinct_columns(indexes: list[int], values: list[list[str]]) -> list[int]:
-    """Columns that hold the same values leave no doubt, so they count once."""
+    """Keep only the first of any columns with equal values, as either gives the same result."""
     return list({tuple(values[n]): n for n in reversed(indexes)}.values())
 
 

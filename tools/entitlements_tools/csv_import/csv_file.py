@@ -15,8 +15,8 @@ from entitlements_tools.csv_import import columns
 from entitlements_tools.errors import ToolError
 
 # Without a limit, one stray quote would draw the rest of the file into memory.
-MOST_CHARACTERS = 10_000_000  # of a line, and of a cell
-_CHARACTERS_KEPT = 1000  # of a cell; any id that this cuts short is refused as too long
+MOST_CHARACTERS = 10_000_000  # in one line, or in one cell
+_CHARACTERS_KEPT = 1000  # per cell; an id that is cut to this is still refused as too long
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 30
@@ -45,12 +45,12 @@ class Header(NamedTuple):
 
 
 class CsvFile:
-    """It is read once from start to end, so it may be a pipe."""
+    """A CSV file that is read only once, from start to end, so that it can be a pipe."""
 
     def __init__(
         self, text: io.TextIOWrapper, path: Path, chosen: Mapping[str, str | None]
     ) -> None:
-        self.is_unicode = True  # as far as it has been read
+        self.is_unicode = True  # becomes False at the first line that cannot be decoded
         self._path = path
         lines = self._read_lines(text)
         first = list(islice(lines, _HEADER_WITHIN_LINES))
@@ -58,9 +58,9 @@ class CsvFile:
         self._lines = chain(first, lines)
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each row of data, with the line that it starts on; a quoted cell may span several."""
+        """Yield each row of data with its first line's number. A quoted cell can span lines."""
         csv.field_size_limit(MOST_CHARACTERS)
-        # Strict, or a stray quote would silently swallow the lines after it.
+        # Without `strict`, a stray quote would silently swallow the lines after it.
         reader = csv.reader(
             self._lines, delimiter=self.header.delimiter, skipinitialspace=True, strict=True
         )
@@ -82,7 +82,9 @@ class CsvFile:
                     "most. Export only the two columns of ids."
                 )
             if _UNDECODED in line:
-                # An older encoding matters only in an id. None explains damaged UTF-16 or a NUL.
+                # A file that is not valid UTF-8 is probably in a code page such as Windows-1252.
+                # That is tolerated, because it matters only inside an id. But a code page cannot
+                # explain damaged UTF-16 or a NUL, so those are refused.
                 if text.encoding != "utf-8-sig" or "\0" in line:
                     raise ToolError(
                         f"{self._path}: line {number} is not Unicode text; save the file as UTF-8."
@@ -93,7 +95,7 @@ class CsvFile:
 
 @contextmanager
 def open_csv(path: Path, chosen: Mapping[str, str | None]) -> Iterator[CsvFile]:
-    """`named` has the columns that the user has chosen, which help to find the header."""
+    """Open a CSV file. `chosen` has the user's column names, which help to find the header."""
     try:
         with path.open("rb") as file:
             start = file.peek(4)
@@ -108,7 +110,7 @@ def open_csv(path: Path, chosen: Mapping[str, str | None]) -> Iterator[CsvFile]:
 
 
 def _find_header(lines: list[str], path: Path, chosen: Mapping[str, str | None]) -> Header:
-    """The first of the lines that look most like a header."""
+    """Return the line and delimiter that look most like a header, or the first of equals."""
     candidates = [
         Header(number, delimiter, cells)
         for number, line in enumerate(lines, 1)
@@ -133,6 +135,6 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Empty rows, ruled lines and a footer such as "(2 rows)" are not."""
+    """Return False for an empty row, a ruled line, or a footer such as "(2 rows)"."""
     is_footer = cells and not any(cells[1:]) and _FOOTER.fullmatch(cells[0])
     return not is_footer and not all(map(_RULED_LINE.fullmatch, filter(None, cells)))

@@ -37,7 +37,7 @@ class Entries:
         yield from map(Entry._make, self._db.execute("SELECT * FROM entries ORDER BY rowid"))
 
     def add(self, entry: Entry) -> None:
-        """A repeat is merged, and a contradiction of an earlier line is refused."""
+        """Add the entry, merging a repeat. Raise if it contradicts an earlier line."""
         _, id, customer_id = entry
         is_new = self._db.execute("INSERT OR IGNORE INTO entries VALUES (?, ?, ?)", entry).rowcount
         if is_new or customer_id is None:

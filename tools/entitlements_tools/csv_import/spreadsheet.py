@@ -15,8 +15,8 @@ from entitlements_tools.csv_import.csv_file import CsvFile, open_csv
 from entitlements_tools.csv_import.entries import Entries, Entry
 from entitlements_tools.errors import ToolError
 
-MOST_PROBLEMS = 100_000  # they are kept in memory
-_ROWS_TO_LOOK_AT = 200  # to see what a column holds
+MOST_PROBLEMS = 100_000  # reading stops there, because problems are kept in memory
+_ROWS_TO_LOOK_AT = 200  # the sample from which the columns are chosen
 _ROWS_PER_REPORT = 1000
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?", re.IGNORECASE)
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    columns: dict[str, str]  # the names of those that were used, by role
+    columns: dict[str, str]  # the names of the two columns that were read, by role
     entries: Entries  # each organization once
     problems: list[Problem]  # each line that is bad, or contradicts an earlier one
     skipped: int  # customers in an export of Stripe's that belong to no organization
@@ -39,9 +39,10 @@ def read_sheet(
     chosen: Mapping[str, str | None],
     report: Callable[[int], None] = lambda rows: None,
 ) -> Sheet:
-    """`named` has the columns that the user has chosen, for the roles "org" and "customer".
+    """Read the organizations of a CSV file, and collect the problems of its lines.
 
-    `report` is called now and then with the number of rows that have been read.
+    `chosen` has the column names that the user gave, for the roles "org" and "customer". `report`
+    is called now and then with the number of rows that have been read.
     """
     try:
         with open_csv(path, chosen) as file:
@@ -78,7 +79,9 @@ def _read(file: CsvFile, chosen: Mapping[str, str | None], report: Callable[[int
             problems.append(Problem(line, str(error)))
         if count % _ROWS_PER_REPORT == 0:
             report(count)
-    if not file.is_unicode:  # Bytes of a code page can be valid UTF-8 by chance.
+    # The file is in a code page, whose bytes can be valid UTF-8 by chance. So even a non-ASCII id
+    # that was decoded without an error may be wrong.
+    if not file.is_unicode:
         problems += [Problem(line, UNKNOWN_ENCODING) for line in entries.remove_non_ascii()]
     return Sheet(names, entries, sorted(problems), skipped)
 

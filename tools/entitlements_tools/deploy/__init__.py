@@ -1,1 +1,1 @@
-"""`entitlements deploy`: checks a deploy beforehand, and runs SAM. Start at `steps`."""
+"""`entitlements deploy` and `destroy`. Start reading at `steps`, which runs a whole deploy."""

@@ -32,7 +32,10 @@ class Artifacts:
         ]
 
     def are_ours(self) -> bool:
-        """Without a stack, only a template among the files can say whose they are."""
+        """Return whether one of the files is a template of this service.
+
+        Once the stack is deleted, nothing else shows which application uploaded them.
+        """
         for version in filter(_is_a_template, self.versions()):
             with suppress(ClientError):  # a delete marker has no body
                 found = self._s3.get_object(Bucket=str(self._bucket), **version)
@@ -41,9 +44,10 @@ class Artifacts:
         return False
 
     def other_stack_using_them(self) -> str | None:
-        """Name another stack that uses these files, or that we cannot check.
+        """Return the name of another stack that uses these files or cannot be checked, if any.
 
-        Plain SAM lets stacks share a prefix, and then equal files are stored only once.
+        Stacks that were deployed with SAM directly can share an S3 prefix, and equal files are then
+        stored only once.
         """
         cloudformation = self._session.client("cloudformation")
         for name, status in self._other_stacks():
@@ -58,7 +62,8 @@ class Artifacts:
         return None
 
     def delete(self) -> None:
-        versions = sorted(self.versions(), key=_is_a_template)  # last, for `are_ours` in a rerun
+        # Delete the templates last, so that `are_ours` still works after an interruption.
+        versions = sorted(self.versions(), key=_is_a_template)
         for start in range(0, len(versions), MOST_DELETIONS_PER_CALL):
             some: Any = {"Objects": versions[start : start + MOST_DELETIONS_PER_CALL]}
             answer = self._s3.delete_objects(Bucket=str(self._bucket), Delete=some)

@@ -39,17 +39,17 @@ class PriceGroup(NamedTuple):
 
 
 class Census:
-    """Each call raises an EntitlementsError if the stack does not answer."""
+    """Queries a deployed stack. Each call raises an EntitlementsError if it gets no answer."""
 
     def __init__(self, session: boto3.Session, stack: str) -> None:
         self._client, self._stack = lambda_client(timeout=30, attempts=2, session=session), stack
 
     @cached_property
     def deployed_catalog(self) -> DeployedCatalog:
-        """The deployed catalog, and whether it is whole and its organizations can be counted.
+        """Fetch the stack's catalog file, or else its public list of plans, add-ons and quotas.
 
-        A stack before version 0.3.0 tells only what a pricing page needs. That is also all that
-        we can read of a later version's catalog with keys that we do not know.
+        That list is all that a stack before version 0.3.0 reports. It is also the fallback when a
+        later version's file has keys that this version cannot parse.
         """
         with suppress(InvalidRequest, ConfigurationError):
             text = self.invoke("read", census="catalog")["text"]

@@ -1,4 +1,4 @@
-"""Whether the team's CA files can vouch for its database."""
+"""Checks that the project's CA files can verify its database's TLS certificate."""
 
 import ssl
 import time
@@ -15,7 +15,7 @@ _DOWNLOAD_ADVICE = f"Run `curl -o {CA_FILE} {RDS_BUNDLE}`."
 
 
 def ca_files() -> list[Path]:
-    """A checkout can also have them in the layer's folder."""
+    """Return the project's database-ca.pem and, in a checkout, any CA file in layers/shared."""
     in_the_layer = (TOP / "layers/shared").iterdir()
     released = [each for each in in_the_layer if each.suffix.lower() in (".pem", ".crt")]
     return [each for each in (CA_FILE, *sorted(released)) if each.exists()]
@@ -23,7 +23,7 @@ def ca_files() -> list[Path]:
 
 def certificate_problems(values: Values, region: str) -> Iterator[str]:
     host, files = values["DatabaseHost"], ca_files()
-    # Only RDS Proxy has a certificate that the public roots vouch for.
+    # RDS Proxy's certificate is signed by a public CA. An RDS instance's needs RDS's own bundle.
     is_on_rds = host.endswith(".rds.amazonaws.com") and ".proxy-" not in host
     needs_the_bundle = is_on_rds or (not host and values["Size"] == "small")
     if not files:

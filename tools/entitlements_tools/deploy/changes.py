@@ -16,7 +16,8 @@ _SWITCHED_OFF = {
     "Api": "The HTTP API's URL is deleted. Switching it on again gives another one.",
     "SqlReader": "The read-only SQL login and its password are deleted.",
 }
-# On Supabase's shared pooler, the suffix chooses the project.
+# Changing any of these can select another database. That includes the suffix, which chooses the
+# project on Supabase's shared pooler.
 _WHICH_DATABASE = (
     "DatabaseHost",
     "DatabasePort",
@@ -36,7 +37,11 @@ def monthly_cost(values: Values) -> int:
 
 
 def cost_in_words(values: Values) -> str:
-    """The proxy's price follows the instance's, so we have no figure for another class."""
+    """State the monthly cost in a sentence, or refer to RDS's prices for a custom class.
+
+    There are estimates only for the default classes, and the proxy's price depends on the class
+    too.
+    """
     chosen = instance_class(values)
     if chosen != default_instance_class(values) and not values["DatabaseHost"]:
         return f"For the cost of {chosen}, see RDS's and its proxy's prices."
@@ -52,7 +57,7 @@ def instance_class(values: Values) -> str:
 
 
 def risks(before: Values, after: Values) -> Iterator[str]:
-    """What destroys nothing, but can go wrong."""
+    """Yield a warning for each parameter change that destroys nothing but can go wrong."""
     sizes = {before["Size"], after["Size"]}
     if (
         "small" in sizes
@@ -72,7 +77,10 @@ def differences(before: Values, after: Values) -> list[str]:
 
 
 def losses(before: Values, after: Values) -> Iterator[str]:
-    """Both have every parameter."""
+    """Yield a sentence for each thing that this change of parameters would destroy.
+
+    `before` and `after` must each have every parameter, as `with_defaults` ensures.
+    """
     for name, words in _SWITCHED_OFF.items():
         if (before[name], after[name]) == ("true", "false"):
             yield words
@@ -104,7 +112,7 @@ def _database_losses(before: Values, after: Values) -> Iterator[str]:
 
 
 def forbidden_change(before: Values, after: Values) -> str | None:
-    """A change that nobody can want."""
+    """Return why the change must be refused even with a confirmation, or None if it may go on."""
     if before["DatabaseSnapshot"] and not (after["DatabaseSnapshot"] or after["DatabaseHost"]):
         return (
             "Clearing DatabaseSnapshot would replace the database with an empty one. "

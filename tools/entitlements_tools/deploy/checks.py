@@ -12,8 +12,9 @@ from entitlements_tools.deploy.parameters import Values
 
 Json = dict[str, Any]
 
-_NEVER_RESERVED = 100
-# A function has no public address, so an internet gateway is no way out for it.
+_NEVER_RESERVED = 100  # Lambda keeps this much of an account's concurrency unreserved
+# The kinds of route target through which a function can reach the internet. An internet gateway is
+# not one of them, because a function has no public address.
 _EGRESS_TARGETS = (
     "NatGatewayId",
     "TransitGatewayId",
@@ -30,10 +31,17 @@ def account_problems(
     before: Values | None,
     warn: Callable[[str], None],
 ) -> list[str]:
-    """What cannot be checked, as for lack of a permission, is only a warning."""
+    """Return what would make the deploy fail in this AWS account.
+
+    A check that cannot run, for example for lack of a permission, only calls `warn`.
+    """
 
     def is_changed(*names: str) -> bool:
-        """What the stack runs on already is not checked, as we may not understand its set-up."""
+        """Return whether the stack is new, or this deploy changes one of these parameters.
+
+        Unchanged ones are not checked. The stack already runs with them, and a check could reject a
+        working set-up that it does not understand.
+        """
         return before is None or any(before[name] != values[name] for name in names)
 
     checks: dict[str, Iterable[str]] = {
@@ -107,7 +115,7 @@ def _subnet_problems(session: boto3.Session, values: Values) -> Iterator[str]:
 
 
 def _route_table_of(subnet_id: str, tables: list[Json]) -> Json | None:
-    """Find the subnet's route table, or the main one. A shared VPC may show us neither."""
+    """Return the subnet's route table, or else the main one. A shared VPC may hide both."""
     links = [(link, table) for table in tables for link in table.get("Associations", [])]
     own = (table for link, table in links if link.get("SubnetId") == subnet_id)
     main = (table for link, table in links if link.get("Main"))
@@ -115,7 +123,8 @@ def _route_table_of(subnet_id: str, tables: list[Json]) -> Json | None:
 
 
 def _reaches_the_internet(route: Json) -> bool:
-    # An endpoint is a firewall, and a private gateway leads to the team's own network.
+    # A VPC endpoint (vpce-) as a route's target is a firewall, and a virtual private gateway (vgw-)
+    # leads to the user's own network. Either can forward to the internet.
     has_an_egress_target = any(map(route.get, _EGRESS_TARGETS)) or route.get(
         "GatewayId", ""
     ).startswith(("vpce-", "vgw-"))
@@ -148,6 +157,7 @@ def _concurrency_problems(
 
 
 def _event_bus_problems(session: boto3.Session, name: str) -> Iterator[str]:
+    """Look the bus up. `account_problems` reports the error that a missing one raises."""
     if name:
         session.client("events").describe_event_bus(Name=name)
     yield from ()

@@ -16,7 +16,7 @@ Json = dict[str, Any]
 _RECOVERY_COMMANDS = {
     "UPDATE_ROLLBACK_FAILED": "aws cloudformation continue-update-rollback --stack-name",
     "UPDATE_FAILED": "aws cloudformation rollback-stack --stack-name",
-    # These never came into being, or are half deleted.
+    # A stack in one of these states was never fully created, or is partly deleted.
     **dict.fromkeys(
         ("CREATE_FAILED", "ROLLBACK_FAILED", "ROLLBACK_COMPLETE", "DELETE_FAILED"),
         "entitlements destroy",
@@ -29,12 +29,17 @@ def outputs_of(described: Json) -> Values:
 
 
 class StackDescription(NamedTuple):
+    """The parameters and outputs that a deployed stack has now."""
+
     parameters: Values
     outputs: Values
 
     @classmethod
     def parse(cls, described: Json) -> "StackDescription":
-        """Raises if the stack is not one of ours. One that never came up has no outputs."""
+        """Read a stack from DescribeStacks' answer. Raise if it belongs to another application.
+
+        A stack whose creation failed has no outputs, so ours is also recognized by its parameters.
+        """
         given = {e["ParameterKey"]: e["ParameterValue"] for e in described.get("Parameters", [])}
         outputs = outputs_of(described)
         has_our_outputs = {"WebhookUrl", "StripeSigningSecretArn"} <= outputs.keys()
@@ -45,7 +50,7 @@ class StackDescription(NamedTuple):
 
     @property
     def version(self) -> str:
-        return self.outputs.get("Version", "0.1.0")  # which had no such output
+        return self.outputs.get("Version", "0.1.0")  # version 0.1.0 had no such output
 
 
 class CloudFormation:
@@ -56,9 +61,10 @@ class CloudFormation:
             raise ToolError(f"AWS is not set up: {error}") from None
 
     def deployed(self) -> StackDescription | None:
-        """Describe the stack, or return None. Raises if it exists and cannot be updated now."""
+        """Describe the stack, or return None if there is none. Raise if it cannot be updated."""
         found = self.describe()
-        if found is None or found["StackStatus"] == "REVIEW_IN_PROGRESS":  # only a change set
+        # A stack under review is only a change set that has never been executed.
+        if found is None or found["StackStatus"] == "REVIEW_IN_PROGRESS":
             return None
         name, status = self._stack, found["StackStatus"]
         if status.endswith("IN_PROGRESS"):
@@ -77,13 +83,13 @@ class CloudFormation:
 
     def last_event_at(self) -> datetime | None:
         """Return the time of the stack's last event, also if the stack has been deleted."""
-        with suppress(BotoCoreError, ClientError):  # this only serves to explain a failure
+        with suppress(BotoCoreError, ClientError):  # the time only helps to explain a failure
             if id := self._newest_stack_id():
                 return next((each["Timestamp"] for each in self._events(id, None)), None)
         return None
 
     def first_cause(self, since: datetime | None) -> str | None:
-        """Find why the deploy that began after `since` failed. Returns None if nothing says."""
+        """Return the first resource that failed after `since` and its reason, or None."""
         with suppress(BotoCoreError, ClientError):
             if id := self._newest_stack_id():
                 return self._first_cause(id, since)
@@ -93,7 +99,8 @@ class CloudFormation:
         for event in reversed(list(self._events(stack_id, since))):
             reason, id = event.get("ResourceStatusReason") or "", event.get("PhysicalResourceId")
             is_a_failure = event["ResourceStatus"].endswith("_FAILED")
-            if not is_a_failure or reason.endswith("cancelled"):  # by another one's failure
+            # A cancelled resource is only a consequence of another resource's failure.
+            if not is_a_failure or reason.endswith("cancelled"):
                 continue
             is_nested = event["ResourceType"] == "AWS::CloudFormation::Stack" and id != stack_id
             if is_nested and id and (inner := self._first_cause(id, since)):
@@ -102,7 +109,7 @@ class CloudFormation:
         return None
 
     def _events(self, stack_id: str, since: datetime | None) -> Iterator[Json]:
-        """The newest first."""
+        """Yield the stack's events after `since`, newest first."""
         pages = self._client.get_paginator("describe_stack_events").paginate(StackName=stack_id)
         for event in (each for page in pages for each in page["StackEvents"]):
             if since and event["Timestamp"] <= since:
@@ -110,7 +117,11 @@ class CloudFormation:
             yield event
 
     def _newest_stack_id(self) -> str | None:
-        """A first deploy that fails deletes its stack, which then answers only to its id."""
+        """Return the id of the newest stack of this name, even if it has been deleted.
+
+        A first deploy that fails deletes its stack, and the events of a deleted stack can be read
+        only by its id.
+        """
         if found := self.describe():
             return str(found["StackId"])
         pages = self._client.get_paginator("list_stacks").paginate()

@@ -76,9 +76,9 @@ class Destroy:
             self._say(f"The snapshot {id} stays, and is billed until you delete it.")
 
     def _check_deletable(self, described: Json, files: Artifacts) -> StackDescription:
-        """Raises for what would stop the deletion halfway."""
+        """Describe the stack. Raise if something would stop its deletion halfway."""
         stack, status = self._stack, described["StackStatus"]
-        # Under review it is only a change set, with neither parameters nor resources.
+        # A stack under review is only a change set, with neither parameters nor resources.
         if status == "REVIEW_IN_PROGRESS" and files.are_ours():
             return StackDescription({}, {})
         deployed = StackDescription.parse(described)
@@ -150,7 +150,11 @@ class Destroy:
 
     @cached_property
     def _db_instances(self) -> list[str]:
-        """Only the stack's own, which a team's database never is. A failed stack has no outputs."""
+        """The ids of the RDS instances that the stack and its nested stacks have created.
+
+        A database that the user supplied is never among them. They are read from the stack's
+        resources, because a failed stack has no outputs.
+        """
         pages = self._session.client("cloudformation").get_paginator("list_stack_resources")
 
         def instances_in(stack: str) -> Iterator[str]:
@@ -175,7 +179,8 @@ class Destroy:
                 self._session.client("cloudformation").delete_stack(StackName=described["StackId"])
         self._say("Deleting. With a database or a VPC, this can take half an hour.")
         while True:
-            time.sleep(POLL_SECONDS)  # a stack whose deletion had failed shows that a moment longer
+            # Sleep first, because an earlier attempt's DELETE_FAILED can still show for a moment.
+            time.sleep(POLL_SECONDS)
             if (status := self._cloudformation.status()) is None:
                 return
             if status == "DELETE_FAILED":
@@ -198,7 +203,10 @@ class Destroy:
             undo.pop_all()
 
     def _wake_the_migrate_function(self) -> None:
-        """CloudFormation has to call it, and a call to one that has gone idle fails."""
+        """Reactivate the migrate function if Lambda has made it inactive for lack of use.
+
+        CloudFormation calls it during the deletion, and a call to an inactive function fails.
+        """
         client, name = self._session.client("lambda"), f"{self._stack}-migrate"
         with suppress(client.exceptions.ResourceNotFoundException):
             if client.get_function_configuration(FunctionName=name).get("State") == "Inactive":
@@ -209,7 +217,7 @@ class Destroy:
     def _snapshots(self) -> Iterator[str]:
         rds = self._session.client("rds")
         for id in self._db_instances:
-            with suppress(ClientError):  # the stack is gone all the same
+            with suppress(ClientError):  # the deletion has succeeded, and this is only a reminder
                 found = rds.describe_db_snapshots(DBInstanceIdentifier=id, SnapshotType="manual")
                 yield from (each["DBSnapshotIdentifier"] for each in found["DBSnapshots"])
 
@@ -220,6 +228,7 @@ def _count_paying(census: Census) -> int:
 
 
 def _count_paying_on_first_pages(census: Census) -> int:
+    """Count the organizations with access among the first 500 of each paid plan."""
     plans = list(census.deployed_catalog.catalog.plans)[1:]
     listed = [census.invoke("admin", action="list", plan=name, limit=500) for name in plans]
     return sum(each["has_active_access"] for page in listed for each in page["organizations"])

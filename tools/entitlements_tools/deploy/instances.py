@@ -33,7 +33,10 @@ def instance_problems(
     makes_a_vpc = not values["VpcId"] and (before is None or bool(before["DatabaseHost"]))
 
     def settings_for(change: Values) -> Values | None:
-        """This change, with other zones if it needs them. None if nothing makes it work."""
+        """Return `change` if RDS offers the result, with other zones added if it needs them.
+
+        Return None if no choice of zones makes it work.
+        """
         offered = _zones_offering(session, values | change)
         has_enough_zones = len(offered & zones) >= (2 if values["Size"] == "prod" else 1)
         if has_enough_zones and (zones <= set(usable) or not makes_a_vpc):
@@ -63,7 +66,7 @@ def describe_subnets(session: boto3.Session, subnet_ids: str) -> list[Any]:
 
 
 def _region_zones(session: boto3.Session) -> dict[str, str]:
-    """The id of each of the region's own zones, by its name and in order."""
+    """Map the name of each availability zone to its id, in order. Local Zones are left out."""
     found = session.client("ec2").describe_availability_zones()["AvailabilityZones"]
     own = [
         each for each in found if each.get("ZoneType", "availability-zone") == "availability-zone"
@@ -81,7 +84,7 @@ def _zones_of_the_stack(
 
 
 def _zones_offering(session: boto3.Session, values: Values) -> set[str]:
-    """The zones in which its class can be ordered, with its version, storage and standby."""
+    """Return the zones that offer the instance class with this version, storage and standby."""
     version, storage = values["PostgresVersion"], "gp2" if values["Size"] == "small" else "gp3"
     pages = session.client("rds").get_paginator("describe_orderable_db_instance_options")
     return {

@@ -15,10 +15,11 @@ from entitlements_tools.errors import ToolError
 
 class Login:
     def __init__(self, profile: str | None, region: str | None = None) -> None:
-        """Raises if there are no usable credentials. A profile with MFA asks for its code now."""
+        """Raise if there are no usable credentials. A profile with MFA asks for its code now."""
         self.profile, self._core = profile, botocore.session.Session()
         with self._as_tool_error():
-            # botocore reads only AWS_DEFAULT_REGION, which the AWS CLI puts second.
+            # The AWS CLI prefers AWS_REGION to AWS_DEFAULT_REGION, but botocore reads only the
+            # latter.
             self.session = boto3.Session(
                 botocore_session=self._core,
                 profile_name=profile,
@@ -33,7 +34,10 @@ class Login:
 
     @classmethod
     def for_stack(cls, stack: str, profile: str | None, region: str | None) -> "Login":
-        """In the stack's region and account, as far as entitlements.toml names them."""
+        """Log in for a stack, by default in the region that entitlements.toml gives it.
+
+        Raise if that file names another account than the credentials belong to.
+        """
         login = cls(profile, region or stacks_file.region_of(stack))
         if (wanted := stacks_file.account_of(stack)) and wanted != login.account:
             raise ToolError(
@@ -51,9 +55,10 @@ class Login:
             return str(self.session.client("sts").get_caller_identity()["Account"])
 
     def credentials_for_sam(self) -> dict[str, str]:
-        """Our credentials as variables, if SAM would otherwise ask for an MFA code again.
+        """Return the credentials as environment variables if SAM would ask for MFA again.
 
-        In any other case it logs in by itself, and so can renew them during a long deploy.
+        Otherwise return no variables. SAM then logs in by itself, and so can renew its credentials
+        during a long deploy.
         """
         credentials = self.session.get_credentials()
         if not (credentials and credentials.method == "assume-role" and self._asks_for_a_code()):

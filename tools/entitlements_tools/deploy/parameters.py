@@ -10,7 +10,8 @@ from entitlements_tools.paths import TEMPLATE
 
 Values = dict[str, str]
 
-# It is part of the names of the functions and of the proxy, which allow no more than this.
+# The stack's name becomes part of the functions' and the proxy's names, so it must follow their
+# rules for characters and length.
 _STACK_NAME = re.compile(r"[a-z](-?[a-z0-9])*")
 LONGEST_STACK_NAME = 55
 _LISTS = ("SubnetIds", "AvailabilityZones")
@@ -32,9 +33,9 @@ class Parameter(NamedTuple):
 
 @cache
 def parameters() -> dict[str, Parameter]:
-    import yaml  # here, because every command loads this module and only `deploy` needs it
+    import yaml  # imported late, because every command loads this module and few need YAML
 
-    # This loader reads every value as text, and passes over CloudFormation's tags.
+    # BaseLoader reads every value as text, and ignores CloudFormation's tags such as !Ref.
     template = yaml.load(TEMPLATE.read_text(encoding="utf-8"), Loader=yaml.BaseLoader)
     return {
         name: Parameter(
@@ -51,13 +52,19 @@ def parameters() -> dict[str, Parameter]:
 
 
 def with_defaults(given: Mapping[str, str]) -> Values:
-    """Every parameter of this version, so that none keeps an earlier value unseen."""
+    """Return a value for every parameter of the template: the given one, or else the default.
+
+    A deploy sends all of them. One that it left out would silently keep its deployed value.
+    """
     values = {name: given.get(name, each.default) for name, each in parameters().items()}
     return values | {name: values[name].replace(" ", "") for name in _LISTS}
 
 
 def missing_host_problem(values: Values) -> str | None:
-    """Check a rule of the template, which CloudFormation would only test after the build."""
+    """Return a message if a parameter for an existing database is set without DatabaseHost.
+
+    The template has the same rule, but CloudFormation would test it only after the build.
+    """
     names = [name for name in _NEED_A_HOST if values[name] != parameters()[name].default]
     return (
         f"{', '.join(names)}: needs DatabaseHost." if names and not values["DatabaseHost"] else None
@@ -65,7 +72,10 @@ def missing_host_problem(values: Values) -> str | None:
 
 
 def value_problem(name: str, value: str) -> str | None:
-    """It never quotes the value, which may be a password in the wrong place."""
+    """Return what is wrong with a parameter's name or value, or None.
+
+    The message never quotes the value, which may be a password in the wrong place.
+    """
     parameter = parameters().get(name)
     if parameter is None:
         by_lower_case = {each.lower(): each for each in parameters()}

@@ -57,7 +57,7 @@ def ask_for_parameters(session: boto3.Session) -> Values:
 
 
 def _ask(question: str, default: str | None, parse: Callable[[str], Values]) -> Values:
-    """Until `read` takes the answer."""
+    """Repeat the question until `parse` accepts the answer, and return the parsed values."""
     while True:
         hint = " [none]" if default == "" else ""
         answer = typer.prompt(

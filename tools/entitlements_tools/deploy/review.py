@@ -1,4 +1,4 @@
-"""All that a deploy would do, found out before anything changes."""
+"""Works out what a deploy would change, cost and destroy, before anything is changed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class Review:
     deployed: StackDescription | None
     catalog_changes: list[Change] | None = None  # None if nothing could be compared
     warnings: list[str] = field(default_factory=list)
-    losses: list[str] = field(default_factory=list)  # these need the stack's name typed
+    losses: list[str] = field(default_factory=list)  # confirmed by typing the stack's name
     problems: list[str] = field(default_factory=list)  # these stop the deploy
 
     @property
@@ -138,12 +138,16 @@ def _compare_catalogs(found: Review, census: Census, catalog: Catalog) -> None:
                 f"A plan is gone from the catalog but still in use (organizations: {count:,}). "
                 "Keep it, or name it in the `renamed_from` of the plan that replaces it."
             )
-    except EntitlementsError as error:  # the database may be what this deploy is to repair
+    except EntitlementsError as error:  # go on, because this deploy may be what fixes the database
         found.warnings.append(f"The organizations could not be counted. {error}")
         found.catalog_changes = Comparison(old, catalog).all_changes()
 
 
 def _check_for_sample_plans(found: Review, census: Census, catalog: Catalog) -> None:
+    """Warn if the catalog still has the sample plans that `entitlements init` wrote.
+
+    Report it as a loss if they may replace a deployed stack's own plans, or if a new stack is live.
+    """
     if _allowances(catalog) != _allowances(read_catalog(Settings({}).catalog_path)):
         return
     sample, is_compared = (
@@ -161,5 +165,5 @@ def _check_for_sample_plans(found: Review, census: Census, catalog: Catalog) -> 
 
 
 def _allowances(catalog: Catalog) -> list[tuple[object, ...]]:
-    """What each plan gives, whatever its title and its prices."""
+    """Return what each plan gives, leaving out its title and its prices."""
     return [(name, list(e.features), e.limits, e.per_unit) for name, e in catalog.plans.items()]

@@ -1,4 +1,4 @@
-"""Copies the packaged stack beside the team's files, and runs SAM on that copy."""
+"""Copies the stack's source and the project's files into .entitlements/, and runs SAM there."""
 
 import os
 import shutil
@@ -33,7 +33,7 @@ _PACKAGED = (
 
 class Sam:
     def __init__(self) -> None:
-        """Raises if a program is missing."""
+        """Prepare the copy to build from. Raise if `make` or Python 3.13 is not available."""
         if not shutil.which("make"):
             raise ToolError(
                 "Building needs `make`. Install it with your package manager, or on macOS with "
@@ -47,14 +47,19 @@ class Sam:
         self._environ["PATH"] = os.pathsep.join([_folder_linking_to(python), os.environ["PATH"]])
         fetched = [
             *(uv, "tool", "run", f"--python={python}", f"--from=aws-sam-cli=={SAM_VERSION}"),
-            # Its newest version has no wheel for an Intel Mac, and building it needs Rust.
+            # The newest cryptography has no wheel for an Intel Mac, and building it needs Rust.
             "--no-build-package=cryptography",
-            *(["--config-file=uv.toml"] if has_an_index else []),  # a tool reads no project's
+            # `uv tool run` ignores a project's uv.toml unless it is named.
+            *(["--config-file=uv.toml"] if has_an_index else []),
         ]
         self._command = ["sam"] if shutil.which("sam") else [*fetched, "sam"]
 
     def build(self, say: Callable[[str], None]) -> None:
-        """SAM's output is shown only after a failure, because it advises deploying without us."""
+        """Run `sam build`, and raise if it fails.
+
+        Its output is shown only after a failure, because after a success it advises running `sam
+        deploy`, which would skip this command's checks.
+        """
         say("Building. The first time, this can take a few minutes.")
         arguments = ["build", "--build-dir", str(BUILD.resolve())]
         has_worked, output = self._run(arguments, self._environ, capture=True)
@@ -83,7 +88,11 @@ class Sam:
     def _run(
         self, arguments: list[str], environ: dict[str, str], *, capture: bool = False
     ) -> tuple[bool, str | None]:
-        """SAM may be uv's child, and has children too. If we are stopped, so are all of them."""
+        """Run SAM, and return whether it succeeded, with its output if that was captured.
+
+        If this command is interrupted, kill the whole process group. SAM may run as a child of uv,
+        and has children of its own.
+        """
         sys.stdout.flush()
         with subprocess.Popen(
             [*self._command, *arguments],
@@ -98,7 +107,7 @@ class Sam:
             try:
                 output, _ = process.communicate()
             except BaseException:
-                with suppress(ProcessLookupError, PermissionError):  # they have ended already
+                with suppress(ProcessLookupError, PermissionError):  # the group has already ended
                     os.killpg(process.pid, signal.SIGKILL)
                 raise
         return process.returncode == 0, output
@@ -127,7 +136,10 @@ def _copy_source() -> None:
 
 
 def _python_for_lambda(environ: dict[str, str]) -> Path:
-    """SAM insists on Lambda's version, and the layer's bytecode needs it."""
+    """Return the path of a Python 3.13, which uv fetches if none is installed.
+
+    SAM requires the Python version of Lambda's runtime, and so does the layer's bytecode.
+    """
     if sys.version_info[:2] == (3, 13):
         return Path(sys.executable).resolve()
     where = "import sys; print(sys.executable)"
@@ -147,7 +159,10 @@ def _python_for_lambda(environ: dict[str, str]) -> Path:
 
 
 def _folder_linking_to(python: Path) -> str:
-    """Make a folder for the front of the PATH, because pyenv's python3.13 may only fail."""
+    """Return a folder whose `python3.13` links to `python`, for the front of the PATH.
+
+    Otherwise the build could find pyenv's shim of that name, which fails unless 3.13 is selected.
+    """
     link = STATE_FOLDER.resolve() / "bin" / "python3.13"
     link.parent.mkdir(exist_ok=True)
     link.unlink(missing_ok=True)

@@ -27,7 +27,12 @@ class StackSettings(NamedTuple):
 
 
 def project_folder() -> Path:
-    """The folder of the file, which may lie above this one. A catalog here marks another team's."""
+    """Return the nearest folder with an entitlements.toml, from the current one upwards.
+
+    The search ends at the top of a git repository. It does not leave a current folder that has a
+    catalog.toml, because that is a project of its own. If it finds no file, return the current
+    folder.
+    """
     for folder in (here := Path.cwd(), *here.parents):
         if (folder / STACKS_FILE).exists():
             return folder
@@ -37,7 +42,10 @@ def project_folder() -> Path:
 
 
 def default_stack(what: str) -> str:
-    """The stack that a command means if it is given none."""
+    """Return the only stack in the file, or "entitlements" if it has none.
+
+    Raise if it has several. `what` completes the message, as in "Name the stack to deploy".
+    """
     names = stack_names()
     if len(names) > 1:
         raise WrongCommandLine(f"Name the stack {what}: {', '.join(names)}.")
@@ -82,7 +90,7 @@ def settings_of(stack: str) -> StackSettings:
 
 
 def add_stack(stack: str, settings: StackSettings) -> None:
-    """At the end, so that the comments and the other stacks stay as they are."""
+    """Append the stack's table to the file, so that its existing text stays as it is."""
     lines = ["", f"[{stack}]", f'region = "{settings.region}"']
     if settings.account:
         lines.append(f'account = "{settings.account}"  # credentials for any other are refused')

@@ -32,14 +32,15 @@ def build_only(say: Say) -> None:
 class Deploy:
     def __init__(self, stack: str, profile: str | None, say: Say) -> None:
         self._stack, self._catalog, self._say = stack, _validate_project_files(), say
-        # The file is checked before anybody is asked for an MFA code.
+        # Validate entitlements.toml first, so that nobody types an MFA code only to see it
+        # rejected.
         self._settings = (
             stacks_file.settings_of(stack) if stack in stacks_file.stack_names() else None
         )
         self._login = Login.for_stack(stack, profile, None)
 
     def dry_run(self) -> Review:
-        """It writes no file either."""
+        """Review the deploy without changing anything in AWS or writing any file."""
         return self._review(self._settings or self._new_settings(may_ask=False))
 
     def run(self, *, yes: bool) -> None:
@@ -74,7 +75,10 @@ class Deploy:
         return review(self._login, self._stack, settings, self._catalog, deployed)
 
     def _new_settings(self, *, may_ask: bool) -> StackSettings:
-        """Take them from the stack if it exists, or else from the user's answers."""
+        """Return the settings for a stack that entitlements.toml does not list yet.
+
+        Take them from the deployed stack if there is one, and otherwise ask the user.
+        """
         session = self._login.session
         region = questions.ask_for_region(session.region_name) if may_ask else session.region_name
         deployed = None
@@ -135,6 +139,7 @@ def _confirm(found: Review, *, yes: bool) -> None:
 
 
 def _validate_project_files() -> Catalog:
+    """Validate the catalog and the CA files, and return the catalog."""
     if not CATALOG_FILE.exists():
         raise ToolError(
             f"There is no {CATALOG_FILE} in this folder. `entitlements init` writes one."
@@ -145,6 +150,6 @@ def _validate_project_files() -> Catalog:
 
 
 def _deploy_lock() -> AbstractContextManager[None]:
-    """Two deploys would share one build."""
+    """Lock out other deploys from this folder, which would overwrite this one's build."""
     if_held = "Another deploy is running in this folder."
     return state_lock("deploy.lock", to="build", if_held=if_held)

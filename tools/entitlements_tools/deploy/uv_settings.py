@@ -1,6 +1,7 @@
-"""Which of a team's own uv settings apply to our build.
+"""Chooses which of the user's uv settings apply to the stack's build.
 
-Its index, proxy and certificates do. What limits versions does not, because ours are locked.
+Settings for indexes, proxies and certificates apply. Those that restrict versions do not, because
+uv.lock fixes the stack's versions.
 """
 
 import os
@@ -20,16 +21,20 @@ _LIMITING_VARIABLES = ("UV_EXCLUDE", "UV_CONSTRAINT", "UV_OVERRIDE", "UV_BUILD_C
 
 
 def environment() -> dict[str, str]:
+    """Return the environment without uv's variables that restrict versions."""
     return {name: v for name, v in os.environ.items() if not name.startswith(_LIMITING_VARIABLES)}
 
 
 def copy_to(folder: Path) -> bool:
-    """uv reads only the nearest file, so this one hides the team's. True if it names an index."""
+    """Write the settings that apply to a uv.toml in `folder`. Return whether they name an index.
+
+    uv reads only the nearest project file, so this copy hides the original from the build.
+    """
     base, theirs = _nearest_settings()
     kept = _kept_settings(theirs, base)
     if pip := _kept_settings(theirs.get("pip", {}), base):
         kept["pip"] = pip
-    # The user's own file applies beneath this one.
+    # uv also reads the uv.toml in the user's home, so switch off any `exclude-newer` from there.
     text = tomli_w.dumps({"exclude-newer": False} | kept)
     (folder / "uv.toml").write_text(text, encoding="utf-8")
     return any(name in kept for name in _INDEXES)
@@ -44,7 +49,7 @@ def _kept_settings(settings: dict[str, Any], base: Path) -> dict[str, Any]:
 
 
 def _with_absolute_paths(value: Any, base: Path) -> Any:
-    """A relative path starts at the file that has it, and the copy is somewhere else."""
+    """Resolve relative paths against `base`, because the copy is written to another folder."""
     if isinstance(value, list):
         return [_with_absolute_paths(each, base) for each in value]
     if isinstance(value, dict) and "url" in value:
@@ -53,6 +58,7 @@ def _with_absolute_paths(value: Any, base: Path) -> Any:
 
 
 def _nearest_settings() -> tuple[Path, dict[str, Any]]:
+    """Return the nearest folder that has uv settings, and those settings."""
     for folder in (Path.cwd(), *Path.cwd().parents):
         if (folder / "uv.toml").is_file():
             return folder, _read(folder / "uv.toml")
@@ -62,7 +68,7 @@ def _nearest_settings() -> tuple[Path, dict[str, Any]]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """Like uv, this passes over a file that is missing or broken."""
+    """Parse a TOML file. Like uv, treat a missing or broken one as empty."""
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError):

@@ -1,4 +1,4 @@
-"""`make schemas`. Its argument is the docs folder."""
+"""Writes the files of `make schemas` into the docs folder, which is given as the argument."""
 
 import sys
 from pathlib import Path

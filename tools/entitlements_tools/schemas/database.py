@@ -1,6 +1,7 @@
-"""Today's database schema as one SQL file, read from a database that has had every migration.
+"""The current database schema as one SQL file, read from a fully migrated database.
 
-pg_dump would scatter a table's keys, indexes and comments over the file. A test compares the two.
+pg_dump would scatter a table's keys, indexes and comments over the file. A test checks that this
+file creates the same schema as the migrations.
 """
 
 import re
@@ -19,8 +20,8 @@ _HEADER = """\
 
 
 def database_schema(rows: Callable[[str], list[Row]]) -> str:
-    """`rows` runs a query on a database that has our objects in its public schema."""
-    rows("SET TIME ZONE 'UTC'")  # for the defaults that are times
+    """Return the SQL file. `rows` runs a query on a database migrated in its public schema."""
+    rows("SET TIME ZONE 'UTC'")  # so that timestamp defaults print alike on every machine
     migrations = "".join(each.read_text("utf-8") for each in sorted(SCHEMA.glob("*.sql")))
     parts = [
         _HEADER,
@@ -53,6 +54,6 @@ def _comment(text: str | None) -> str:
 
 
 def _comment_above(name: str, migrations: str) -> str:
-    """Return the comment lines above each of its definitions, which Postgres does not keep."""
+    """Return the comments above an object's definitions in the migrations. Postgres drops them."""
     pattern = rf"((?:^--.*\n)+)CREATE (?:OR REPLACE )?(?:FUNCTION|VIEW) {name}\b"
     return "".join(dict.fromkeys(re.findall(pattern, migrations, re.MULTILINE)))

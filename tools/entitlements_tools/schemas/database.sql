@@ -1,5 +1,5 @@
 -- name: sequences
--- An identity column makes its own.
+-- This view leaves out the sequences of identity columns, which CREATE TABLE makes by itself.
 SELECT sequence_name AS name FROM information_schema.sequences WHERE sequence_schema = 'public'
 
 -- name: tables
@@ -29,7 +29,7 @@ SELECT relname AS name, obj_description(t.oid, 'pg_class') AS comment,
 FROM pg_class t WHERE relnamespace = 'public'::regnamespace AND relkind = 'r' ORDER BY t.oid
 
 -- name: views_and_functions
--- They are in the order in which they were made, but a view comes after all that it uses.
+-- Sorted by when they were created, except that a view comes after everything that it uses.
 SELECT greatest(v.oid, (SELECT max(refobjid) FROM pg_depend JOIN pg_rewrite r ON r.oid = objid
                         WHERE ev_class = v.oid))::bigint AS place,
        v.oid, relname AS name, obj_description(v.oid, 'pg_class') AS comment,

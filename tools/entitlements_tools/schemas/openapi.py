@@ -92,7 +92,11 @@ def openapi() -> Json:
 
 
 def _as_body(schema: Json) -> None:
-    """The path names the action. Code generators take a field with a default for a required one."""
+    """Adapt a request's schema in place for use as an HTTP body.
+
+    Remove `action`, which the route's path already names. Move each default into the field's
+    description, because code generators treat a field with a default as required.
+    """
     schema["properties"].pop("action", None)
     schema["required"] = [name for name in schema["required"] if name != "action"]
     for field in schema["properties"].values():

@@ -1,6 +1,6 @@
-"""Keeps a Python process on loopback, and writes down where it went.
+"""Refuses a Python process any address but loopback, and logs each address that it tries.
 
-A refusal is written down before it is raised, because libraries retry or swallow such errors.
+A refusal is logged before it is raised, because libraries retry or swallow such errors.
 """
 
 import ipaddress
@@ -30,7 +30,7 @@ def check(host, port=None):
 
 
 def audit(event, arguments):
-    """For `sys.addaudithook`, which is told before the system is."""
+    """Check a socket call's address. As an audit hook, this runs before the system call does."""
     if event in ("socket.connect", "socket.bind", "socket.sendto", "socket.sendmsg"):
         if isinstance(address := arguments[1], tuple):  # and not the path of a Unix socket
             check(*address[:2])

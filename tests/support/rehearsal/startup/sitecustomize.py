@@ -7,7 +7,7 @@ import loopback_guard
 
 sys.addaudithook(loopback_guard.audit)
 
-# SAM pauses for up to 30 s between two looks at a stack, and has a setting for only some of these.
+# SAM sleeps for up to 30 s between polls of a stack, and only some of those waits have a setting.
 if loopback_guard.program() == "sam":
     sleep = time.sleep
     time.sleep = lambda seconds: sleep(min(seconds, 1))
