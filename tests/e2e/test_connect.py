@@ -90,7 +90,7 @@ def test_it_completes_an_existing_endpoint_and_takes_its_secret(stored_secrets, 
 @pytest.mark.parametrize(
     ("answers", "status", "complaint"),
     [
-        (["pk_test_public"], None, "no Stripe API key"),
+        (["pk_test_public"], None, "not a Stripe API key"),
         (["rk_live_wrongMode"], None, "calls for a test key"),
         ([SETUP_KEY, SETUP_KEY], None, "must not be the stored key"),
         ([READ_KEY, SETUP_KEY], 403, "may not read /v1/subscriptions"),

@@ -16,7 +16,7 @@ Actor = Annotated[str | None, typer.Option(help="For the audit log; your login n
 Reason = Annotated[str, typer.Option(help="For the audit log.")]
 OptionalReason = Annotated[str | None, typer.Option(help="For the audit log.")]
 Expires = Annotated[
-    str | None, typer.Option(help="30d, 2027-01-31, or an ISO time. UTC unless it says.")
+    str | None, typer.Option(help="30d, 2027-01-31, or an ISO time. UTC unless it has an offset.")
 ]
 Feature = Annotated[str | None, typer.Option(metavar="NAME", help="A feature of the catalog.")]
 Limit = Annotated[str | None, typer.Option(metavar="NAME", help="A limit of the catalog.")]
@@ -125,7 +125,7 @@ def credit(
     reason: Reason,
     expires: Expires = None,
     key: Annotated[
-        str | None, typer.Option(help="The same key gives nothing a second time.")
+        str | None, typer.Option(help="Idempotency key: a repeat with it gives no more credits.")
     ] = None,
     actor: Actor = None,
     as_json: AsJson = False,
@@ -140,7 +140,7 @@ def credit(
 def revoke_credit(
     target: Target,
     organization_id: Organization,
-    id: Annotated[str, typer.Argument(help="As `explain` shows it. It can be a bought pack's.")],
+    id: Annotated[str, typer.Argument(help="The id of a given or bought credit, from `explain`.")],
     reason: OptionalReason = None,
     actor: Actor = None,
     as_json: AsJson = False,

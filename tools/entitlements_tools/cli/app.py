@@ -70,7 +70,7 @@ def run(arguments: list[str]) -> int:
     except SystemExit as finished:
         return int(finished.code or 0)
     except typer.Abort:
-        failure: Exception = ToolError("Stopped without an answer. Nothing was changed.")
+        failure: Exception = ToolError("Stopped at a question. Nothing was changed.")
     except typer.TyperException as error:
         failure = WrongCommandLine(error.format_message())
     except (ToolError, EntitlementsError) as error:

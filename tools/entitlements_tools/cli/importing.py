@@ -78,7 +78,9 @@ def import_file(
         say(f"Customers without an organization, which are skipped: {sheet.skipped:,}.")
     if dry_run:
         show_table(f"Organizations: {len(entries):,}. The first are:", ("id", "customer"), sample)
-    title = f"Changes of customer, which leave the old one's plan behind: {len(relinks):,}"
+    title = (
+        f"Organizations that get another customer, and lose the old one's plan: {len(relinks):,}"
+    )
     views.show_records(title, relinks[:SAMPLE_SIZE], "organization_id", "before", "after")
     _show_problems(file, problems)
     if registered is None:

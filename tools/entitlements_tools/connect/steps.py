@@ -97,7 +97,10 @@ class Connect:
         if key == read_only_key:
             raise ToolError("The billing key must not be the webhook's key, which only reads.")
         if missing := missing_permissions(_api(key), sells_once=self._sells_once):
-            raise ToolError(f"The billing key may not {', '.join(missing)}. It was not stored.")
+            raise ToolError(
+                f"The billing key may not {', '.join(missing)}, so it was not stored. Give it "
+                "those permissions in Stripe's Dashboard, and run this again."
+            )
         self._stack.store(BILLING_KEY, key)
         self._say("The billing key is stored.")
 
@@ -119,10 +122,14 @@ class Connect:
         if not key:
             return key
         if not (parts := re.fullmatch(r"[rs]k_(?P<mode>test|live)_\w+", key, re.ASCII)):
-            raise ToolError("That is no Stripe API key. One starts like rk_test_ or rk_live_.")
+            raise ToolError(
+                "That is not a Stripe API key. Give one like rk_test_... or rk_live_..."
+            )
         mode = "live" if self._stack.is_live else "test"
         if parts["mode"] != mode:
-            raise ToolError(f"The stack's StripeLivemode calls for a {mode} key, and that is none.")
+            raise ToolError(
+                f"The stack's StripeLivemode calls for a {mode} key. Give one of those."
+            )
         return key
 
     def _ask_for_signing_secret(self, *, is_stored: bool) -> str:
@@ -133,7 +140,7 @@ class Connect:
         secrets = _split_secrets(listed)
         for secret in secrets:
             if not re.fullmatch(r"whsec_[!-~]+", secret) or secret == SAMPLE_SIGNING_SECRET:
-                raise ToolError("That is no signing secret of Stripe's. One starts with whsec_.")
+                raise ToolError("That is not an endpoint's signing secret (whsec_...).")
         return ",".join(secrets)
 
 

@@ -37,7 +37,7 @@ def certificate_problems(values: Values, region: str) -> Iterator[str]:
     names = [str(each["subject"]) for each in valid]
     region = host.split(".")[-4] if is_on_rds else region
     if roots and not valid:
-        yield f"Every certificate in {files[0]} has expired. Download the CA's present one."
+        yield f"Every certificate in {files[0]} has expired. Download the CA's current one."
     elif needs_the_bundle and not any(f"Amazon RDS {region} " in each for each in names):
         yield f"{files[0]} lacks RDS's certificates for {region}. {_DOWNLOAD_ADVICE}"
 

@@ -85,7 +85,7 @@ def losses(before: Values, after: Values) -> Iterator[str]:
         if (before[name], after[name]) == ("true", "false"):
             yield words
     if before["StripeLivemode"] != after["StripeLivemode"]:
-        yield "Stripe's mode changes. No event is taken until you connect again, and old rows stay."
+        yield "Stripe's mode changes. No event is applied until you run `connect`. Old rows stay."
     if before["Size"] == "prod" != after["Size"] and not before["DatabaseHost"]:
         yield "The database loses its standby, and its backups of the last 14 days are cut short."
     yield from _database_losses(before, after)

@@ -92,7 +92,7 @@ def _owner_secret_problems(session: boto3.Session, values: Values) -> Iterator[s
 def _subnet_problems(session: boto3.Session, values: Values) -> Iterator[str]:
     if not (values["VpcId"] and values["SubnetIds"]):
         if values["VpcId"] or values["SubnetIds"]:
-            yield "VpcId and SubnetIds go together."
+            yield "Set both VpcId and SubnetIds, or neither."
         return
     ec2, subnets = session.client("ec2"), describe_subnets(session, values["SubnetIds"])
     pages = ec2.get_paginator("describe_route_tables").paginate(
@@ -107,8 +107,9 @@ def _subnet_problems(session: boto3.Session, values: Values) -> Iterator[str]:
             map(_reaches_the_internet, table["Routes"])
         ):
             yield (
-                f"The subnet {id} has no way out, so the functions could reach neither Stripe nor "
-                "AWS. Use private subnets whose default route leads to a NAT gateway."
+                f"The subnet {id} has no way to the internet, so the functions could reach "
+                "neither Stripe nor AWS. Use private subnets whose default route leads to a NAT "
+                "gateway."
             )
     if not values["DatabaseHost"] and len({each["AvailabilityZone"] for each in subnets}) < 2:
         yield "The database needs subnets in two zones."

@@ -135,7 +135,7 @@ class Destroy:
             yield "A final snapshot of the database, which is billed until you delete it."
         if deployed.parameters.get("DatabaseSnapshot"):
             yield "The snapshot that it was restored from."
-        yield "All in Stripe. Subscriptions go on being charged. Remove the endpoint yourself."
+        yield "Everything in Stripe, which keeps charging subscriptions. Remove the endpoint there."
 
     def _paying_customers_warning(self) -> str | None:
         census = Census(self._session, self._stack)

@@ -93,6 +93,6 @@ class Login:
                 "This profile needs an MFA code, and nothing could ask for it."
             ) from None
         except ClientError as error:
-            raise ToolError(f"AWS does not take your credentials: {error}") from None
+            raise ToolError(f"AWS rejected your credentials: {error}") from None
         except BotoCoreError as error:
             raise ToolError(f"AWS is not set up: {error}") from None

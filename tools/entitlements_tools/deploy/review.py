@@ -126,7 +126,7 @@ def _compare_catalogs(found: Review, census: Census, catalog: Catalog) -> None:
     if not is_complete:
         found.catalog_changes = list(Comparison(old, catalog).allowance_changes())
         found.warnings.append(
-            "The stack's version tells only its plans, add-ons and quotas. Prices and rules were "
+            "The stack's version reports only its plans, add-ons and quotas. Prices and rules were "
             "not compared, and no organizations were counted."
         )
         return

@@ -124,7 +124,7 @@ def _tables() -> dict[str, dict[str, Any]]:
     try:
         tables = tomllib.loads(text := _text(), parse_float=str)  # so that 16.10 stays 16.10
     except tomllib.TOMLDecodeError as error:
-        advice = "Text goes between straight quotes, and a no-break space is no space."
+        advice = "Put text between straight quotes, and replace any no-break spaces."
         if re.search(r"(?m)^[^#]*=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\s*(#.*)?$", text):
             advice = "A switch is true or false, in lower case."
         raise ToolError(f"{STACKS_FILE}: {error}. {advice}") from None

@@ -86,7 +86,7 @@ class Deploy:
             self._login.use_region(region)
             deployed = CloudFormation(session, self._stack).deployed()
         if deployed:
-            self._say(f"The stack {self._stack} exists, so its parameters are taken over.")
+            self._say(f"The stack {self._stack} exists, so its current parameters are used.")
             values = deployed.parameters
         elif not may_ask:
             raise ToolError(
@@ -118,7 +118,7 @@ class Deploy:
             status = cloudformation.status()
             if status and status.endswith("IN_PROGRESS") and status != "REVIEW_IN_PROGRESS":
                 return (
-                    f"CloudFormation goes on without us: {self._stack} is {status}. Follow it in "
+                    f"CloudFormation is still working: {self._stack} is {status}. Follow it in "
                     "the console, and deploy again once that has ended."
                 )
             return f"CloudFormation is doing nothing: {self._stack} is {status or 'not there'}."
