@@ -130,3 +130,29 @@ def test_the_pay_page_declines_abandons_and_holds_its_events_back(stack, order, 
     assert row(stack, "plan") == "free"
     stack.stripe.courier.release_all()
     assert row(stack, "plan") == "pro"
+
+
+@pytest.mark.parametrize(("rounding", "dollars"), [("up", 30), ("down", 20)])
+def test_a_package_price_is_charged_as_the_pay_page_shows_it(sdk, submit, rounding, dollars):
+    """25 units, at 10 dollars for each package of 10."""
+    price = sdk.prices.create(
+        {
+            "product": sdk.products.create({"name": "Credits"}).id,
+            "currency": "usd",
+            "unit_amount": 1000,
+            "transform_quantity": {"divide_by": 10, "round": rounding},
+        }
+    )
+    session = sdk.checkout.sessions.create(
+        {
+            "mode": "payment",
+            "customer": sdk.customers.create().id,
+            "line_items": [{"price": price.id, "quantity": 25}],
+            "success_url": "https://app.example/done",
+        }
+    )
+    assert f"Total: {dollars}.00 USD" in requests.get(session.url).text
+    submit(session)
+    paid = sdk.checkout.sessions.retrieve(session.id)
+    assert paid.amount_total == sdk.payment_intents.retrieve(paid.payment_intent).amount
+    assert paid.amount_total == dollars * 100

@@ -23,6 +23,11 @@ def list_price(item: Json, currency: str) -> int:
     return unit_amount(item["price"], currency) * units
 
 
+def cart_total(cart: Json) -> int:
+    """Return what a Checkout session's items cost together, before discounts and tax."""
+    return sum(list_price(each, cart["currency"]) for each in cart["items"])
+
+
 def line(item: Json, currency: str, start: int, *, is_credit: bool = False) -> Json:
     """Make the invoice line for the part of the item's period that follows `start`."""
     end = item["current_period_end"]

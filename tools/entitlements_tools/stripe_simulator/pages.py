@@ -49,6 +49,7 @@ def hosted_pages(stripe: SimulatedStripe) -> Blueprint:
             "pay.html",
             cart=cart,
             amounts=[invoices.list_price(each, cart["currency"]) for each in cart["items"]],
+            total=invoices.cart_total(cart),
             notice=notices.get(action or ""),
             delays=DELAYS,
             methods=CHOICES,

@@ -1,7 +1,7 @@
 """One-time payments, their refunds and their disputes. Each step returns Stripe's events."""
 
 from entitlements_tools.errors import ToolError
-from entitlements_tools.stripe_simulator import objects
+from entitlements_tools.stripe_simulator import invoices, objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.objects import Json, new_id
 
@@ -33,9 +33,7 @@ def open_session(stripe: SimulatedStripe, customer_id: str | None, items: list[J
 def complete(stripe: SimulatedStripe, session_id: str, *, is_delayed: bool = False) -> list[Json]:
     """The buyer finishes the page. A delayed payment, such as a bank debit, waits for `settle`."""
     session, cart = stripe.sessions[session_id], stripe.carts[session_id]
-    total = sum(
-        objects.unit_amount(e["price"], cart["currency"]) * e["quantity"] for e in cart["items"]
-    )
+    total = invoices.cart_total(cart)
     done = {"status": "complete", "url": None, "amount_total": total}
     if total:
         payment = charge(stripe, session["customer"], total, cart["currency"], is_delayed)
