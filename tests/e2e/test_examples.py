@@ -26,11 +26,16 @@ from tests.support.stripe_events import ORG, sub, updated
 
 
 @pytest.fixture
-def application(folder):
+def port():
+    """Return a free port for the application, whose next port is free too."""
+    return next(each for each in iter(free_port, None) if free_port(each + 1) == each + 1)
+
+
+@pytest.fixture
+def application(folder, port):
     """As `make example` starts it, but on a copy, so that its data stays out of the checkout."""
     copy = folder / "examples/fastapi_app"
     shutil.copytree(ROOT / "examples/fastapi_app", copy, ignore=shutil.ignore_patterns(".*"))
-    port = free_port()
     command = [sys.executable, "-m", "examples.fastapi_app.run", str(port)]
     process = subprocess.Popen(command, cwd=folder)
 
@@ -75,6 +80,10 @@ def test_the_application_sells_gates_and_counts(application):
     form = {name: re.search(rf'{near}value="([^"]+)"', portal.text)[1] for name, near in FIELDS}
     requests.post(portal.url, form | {"quantity": 4, "delay": 60})
     assert "2 of 4 seats" in requests.get(f"{application}/billing").text  # before its webhook
+
+
+def test_the_inspector_is_on_the_port_after_the_applications(application, port):
+    assert "Entitlements inspector" in requests.get(f"http://127.0.0.1:{port + 1}").text
 
 
 def test_a_service_that_hangs_is_asked_for_one_read_and_nothing_more(tmp_path):
