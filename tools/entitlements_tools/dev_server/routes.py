@@ -34,7 +34,7 @@ def dev_app(stack: Stack, director: Director) -> Flask:
     @app.post(gateway.PATH)
     def webhook() -> tuple[dict[str, str], int]:
         reply = stack.post(request.get_data(), request.headers.get("Stripe-Signature"))
-        director.deliveries.note(request.get_data(), reply)
+        director.deliveries.record(request.get_data(), reply)
         return reply.body, reply.status
 
     @app.route("/v1/<path:rest>", methods=_METHODS, merge_slashes=False)

@@ -30,7 +30,7 @@ class Deliveries:
     def __init__(self) -> None:
         self._recent: deque[Delivery] = deque(maxlen=1000)
 
-    def note(self, body: str | bytes, reply: Reply) -> Delivery:
+    def record(self, body: str | bytes, reply: Reply) -> Delivery:
         event_id = kind = customer_id = None
         with suppress(ValueError, LookupError, TypeError, RecursionError):  # it can be anything
             event = json.loads(body)

@@ -1,4 +1,7 @@
-"""Chooses prices for the scenarios, and builds the subscriptions that they lead to."""
+"""Choose prices for the scenarios, and build subscriptions from them.
+
+The scenarios keep a subscription's plan as its first item, and its add-ons after that.
+"""
 
 from entitlements.core.catalog import Entry
 from entitlements_tools.errors import ToolError
@@ -6,7 +9,7 @@ from entitlements_tools.local_stack.stack import Stack
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.account import prices_of
 from entitlements_tools.stripe_simulator.invoices import in_new_period
-from entitlements_tools.stripe_simulator.objects import Json, with_items
+from entitlements_tools.stripe_simulator.objects import Json, items_of, with_items
 from entitlements_tools.stripe_simulator.payment_methods import CARD
 
 TRIAL_DAYS = 14
@@ -20,20 +23,33 @@ class Shop:
         return self._catalog.entry_for(price["id"], price["lookup_key"], price["product"])
 
     def prices(self, entry: Entry) -> list[Json]:
-        """The simulator's own, which have the amounts. It has none until it has been stocked."""
+        """Return the entry's prices, active ones first. Raise ToolError if it has none.
+
+        The simulator's prices are preferred, because they have the amounts. Until
+        `SimulatedStripe.sell` has created those, prices are made up from the catalog.
+        """
         sold = self._catalog.at(entry)
         if sold is None or not sold.has_prices:
             kind = "Plan" if entry.section == "plans" else "Add-on"
             names = [e.name for e in self._catalog.for_sale() if e.section == entry.section]
             advice = f"Choose from: {', '.join(names)}." if names else "The catalog sells none."
             raise ToolError(f"{kind} {entry.name!r} has no price. {advice}")
-        own = [p for p in self._stripe.prices if p["recurring"] and self.entry_of(p) == entry]
-        return sorted(own or prices_of(sold), key=lambda each: not each["active"])
+        in_simulator = [
+            p for p in self._stripe.prices if p["recurring"] and self.entry_of(p) == entry
+        ]
+        return sorted(in_simulator or prices_of(sold), key=lambda each: not each["active"])
 
     def price(
-        self, entry: Entry, interval: str | None, currency: str | None = None, usual: str = "month"
+        self,
+        entry: Entry,
+        interval: str | None,
+        currency: str | None = None,
+        preferred: str = "month",
     ) -> Json:
-        """Without an interval it takes the usual one, or any other if that has no price."""
+        """Return a price with this interval and currency, or raise ToolError.
+
+        Without an interval, take the `preferred` one if it has a price, and otherwise any.
+        """
         fitting = [
             each
             for each in self.prices(entry)
@@ -45,14 +61,17 @@ class Shop:
             raise ToolError(
                 f"{entry} has no price {' '.join(filter(None, terms))}. Add one to the catalog."
             )
-        return min(fitting, key=lambda each: interval_of(each) != usual)
+        return min(fitting, key=lambda each: interval_of(each) != preferred)
 
     def with_plan(self, subscription: Json, plan: str, interval: str | None, at: int) -> Json:
-        """Its add-ons follow to a new interval. That begins a new period, except in a trial."""
+        """Return the subscription on another plan or interval.
+
+        A new interval applies to the add-ons too, and starts a new period, except in a trial.
+        """
         first, *others = items_of(subscription)
-        currency, was = subscription["currency"], interval_of(first["price"])
-        price = self.price(Entry("plans", plan), interval, currency, usual=was)
-        if interval_of(price) == was:
+        currency, old_interval = subscription["currency"], interval_of(first["price"])
+        price = self.price(Entry("plans", plan), interval, currency, preferred=old_interval)
+        if interval_of(price) == old_interval:
             return with_items(subscription, [first | {"price": price}, *others])
         items = [first | {"price": price}]
         for each in others:
@@ -66,22 +85,24 @@ class Shop:
         return with_period_from(changed, at) | {"billing_cycle_anchor": at}
 
     def with_addon(self, subscription: Json, addon: Entry) -> tuple[Json, int]:
-        """Add one unit in the running period. Also returns how many that makes."""
+        """Return the subscription with one more unit of the add-on, and the new quantity."""
         items = items_of(subscription)
-        for had in items:
-            if self.entry_of(had["price"]) == addon:
-                if "quantity" not in had:
+        for item in items:
+            if self.entry_of(item["price"]) == addon:
+                if "quantity" not in item:
                     raise ToolError(f"{addon} has a metered price, which takes no quantity.")
-                more = had | {"quantity": had["quantity"] + 1}
-                changed = [more if each is had else each for each in items]
+                more = item | {"quantity": item["quantity"] + 1}
+                changed = [more if each is item else each for each in items]
                 return with_items(subscription, changed), more["quantity"]
         price = self.price(addon, interval_of(items[0]["price"]), subscription["currency"])
         start, end = items[0]["current_period_start"], items[0]["current_period_end"]
-        return with_items(subscription, [*items, _item(subscription["id"], price, start, end)]), 1
+        return with_items(
+            subscription, [*items, _new_item(subscription["id"], price, start, end)]
+        ), 1
 
 
 def new_subscription(customer_id: str, price: Json, status: str, at: int) -> Json:
-    sold = [{"price": price, "quantity": _one_of(price)}]
+    sold = [{"price": price, "quantity": _first_quantity(price)}]
     trial_days = TRIAL_DAYS if status == "trialing" else None
     new = objects.bought(objects.new_id("sub"), customer_id, sold, at, trial_days)
     return new | {"status": status, "default_payment_method": CARD}
@@ -91,18 +112,12 @@ def with_period_from(subscription: Json, start: int) -> Json:
     return with_items(subscription, [in_new_period(each, start) for each in items_of(subscription)])
 
 
-def items_of(subscription: Json) -> list[Json]:
-    """If it has a plan, that comes first."""
-    items: list[Json] = subscription["items"]["data"]
-    return items
-
-
 def interval_of(price: Json) -> str:
     return str(price["recurring"]["interval"])
 
 
-def _item(subscription_id: str, price: Json, start: int, end: int) -> Json:
-    return objects.item(price, _one_of(price), end) | {
+def _new_item(subscription_id: str, price: Json, start: int, end: int) -> Json:
+    return objects.item(price, _first_quantity(price), end) | {
         "id": objects.new_id("si"),
         "created": start,
         "current_period_start": start,
@@ -110,6 +125,6 @@ def _item(subscription_id: str, price: Json, start: int, end: int) -> Json:
     }
 
 
-def _one_of(price: Json) -> int | None:
-    """A metered price takes no quantity."""
+def _first_quantity(price: Json) -> int | None:
+    """Return 1, or None for a metered price, which takes no quantity."""
     return None if price["recurring"]["usage_type"] == "metered" else 1

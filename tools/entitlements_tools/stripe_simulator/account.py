@@ -10,7 +10,7 @@ from pathlib import Path
 from entitlements.core.catalog import Catalog, Plan
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.courier import Courier
-from entitlements_tools.stripe_simulator.objects import Json
+from entitlements_tools.stripe_simulator.objects import Json, items_of
 
 READ_ONLY_KEY, BILLING_KEY = "rk_test_simulator", "rk_test_simulatorBilling"
 _ALSO_SAVED = (
@@ -129,7 +129,7 @@ class SimulatedStripe:
         A higher plan costs more, and a year as much as ten months. A price that is in use, or that
         someone has made or changed, stays as it is.
         """
-        in_use = {i["price"]["id"] for s in self.subscriptions.values() for i in s["items"]["data"]}
+        in_use = {i["price"]["id"] for s in self.subscriptions.values() for i in items_of(s)}
         kept = [each for each in self.prices if each["id"] in {*in_use, *self.made_by_hand}]
         taken = {each[field] for each in kept for field in ("id", "lookup_key", "product")} - {None}
         self.prices = kept + [

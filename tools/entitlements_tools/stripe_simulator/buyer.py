@@ -4,7 +4,7 @@ from entitlements_tools.errors import ToolError
 from entitlements_tools.stripe_simulator import invoices, objects, payments, schedules
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.discounts import discounts_for
-from entitlements_tools.stripe_simulator.objects import Json, seconds_of
+from entitlements_tools.stripe_simulator.objects import Json, items_of, seconds_of
 from entitlements_tools.stripe_simulator.payment_methods import CARD
 from entitlements_tools.stripe_simulator.routes.portal import why_it_cannot_change
 
@@ -20,7 +20,7 @@ def pay(stripe: SimulatedStripe, session_id: str, method: str = CARD) -> list[Js
         at, id = stripe.tick(), objects.new_id("sub")
         recurring = [each for each in cart["items"] if each["price"]["recurring"]]
         new = objects.bought(id, session["customer"], recurring, at, cart["trial_days"])
-        items, trial_end = new["items"]["data"], new["trial_end"]
+        items, trial_end = items_of(new), new["trial_end"]
         new |= {"currency": cart["currency"], "managed_payments": {"enabled": cart["is_managed"]}}
         new["discounts"] = discounts_for(stripe, cart["params"].get("discounts"), at)
         is_optional = cart["params"].get("payment_method_collection") == "if_required"
@@ -52,7 +52,7 @@ def change(
 ) -> list[Json]:
     """Change the only item, and invoice or schedule that as the portal's settings have it."""
     before, settings = _changeable(stripe, subscription_id), stripe.portal or {}
-    (item,), at = before["items"]["data"], stripe.time_of(before)
+    (item,), at = items_of(before), stripe.time_of(before)
     if (price["id"], quantity) == (item["price"]["id"], item["quantity"]):
         return []
     if before["status"] != "trialing" and _waits(settings, item, price, quantity):
@@ -114,7 +114,7 @@ def cancel(stripe: SimulatedStripe, subscription_id: str, *, at_once: bool) -> l
     current = _running(stripe, subscription_id)
     if current.get("schedule"):
         raise ToolError("The portal cannot cancel a subscription that has a schedule.")
-    period_end = current["items"]["data"][0]["current_period_end"]
+    period_end = items_of(current)[0]["current_period_end"]
     changed = current | ({"status": "canceled"} if at_once else {"cancel_at": period_end})
     return [stripe.put(changed, stripe.tick())] if changed != current else []
 

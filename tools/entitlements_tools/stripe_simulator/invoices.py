@@ -8,7 +8,7 @@ import math
 from entitlements_tools.errors import ToolError
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.objects import Json, seconds_of, unit_amount
+from entitlements_tools.stripe_simulator.objects import Json, items_of, seconds_of, unit_amount
 from entitlements_tools.stripe_simulator.payment_methods import charged_for, pays_unattended
 
 _PAYABLE = ("open", "uncollectible")
@@ -175,7 +175,7 @@ def with_status(stripe: SimulatedStripe, subscription: Json, status: str) -> Jso
         stripe.invoices |= {each["id"]: _paid(each) for each in debts}
     elif status in ("past_due", "unpaid") and subscription["status"] not in ("past_due", "unpaid"):
         subscription = without_pending_update(stripe, subscription)
-        lines = whole_periods(subscription["items"]["data"], subscription["currency"])
+        lines = whole_periods(items_of(subscription), subscription["currency"])
         subscription |= {"latest_invoice": issue(stripe, subscription, lines, "cycle", False)["id"]}
     return subscription | {"status": status}
 

@@ -124,6 +124,11 @@ def seconds_of(price: Json) -> int:
     return int(days * DAY * recurring["interval_count"])
 
 
+def items_of(subscription: Json) -> list[Json]:
+    items: list[Json] = subscription["items"]["data"]
+    return items
+
+
 def lengths_of(items: list[Json]) -> set[int]:
     return {seconds_of(each["price"]) for each in items}
 
@@ -149,7 +154,7 @@ def embedded(subscription: Json) -> Json:
 
 def with_item(subscription: Json, **changes: Any) -> Json:
     """A copy whose first item has these fields changed."""
-    first, *rest = subscription["items"]["data"]
+    first, *rest = items_of(subscription)
     return with_items(subscription, [first | changes, *rest])
 
 
@@ -194,7 +199,7 @@ def subscription_event(before: Json | None, after: Json, created: int) -> Json:
         return event("customer.subscription.deleted", after, created)
     previous = {key: value for key, value in before.items() if after.get(key) != value}
     if "items" in previous:
-        previous["items"] = {"data": before["items"]["data"]}
+        previous["items"] = {"data": items_of(before)}
     return event("customer.subscription.updated", after, created, previous)
 
 

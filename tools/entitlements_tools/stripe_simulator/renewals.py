@@ -2,14 +2,14 @@
 
 from entitlements_tools.stripe_simulator import invoices, objects, schedules
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.objects import Json
+from entitlements_tools.stripe_simulator.objects import Json, items_of
 from entitlements_tools.stripe_simulator.protocol import Refusal
 
 DRAFT_SECONDS = 3600  # how long Stripe waits before it charges for a renewal
 
 
 def check_advance(subscription: Json, since: int, until: int) -> None:
-    items = subscription["items"]["data"]
+    items = items_of(subscription)
     if until - since > 2 * min(objects.seconds_of(each["price"]) for each in items):
         raise Refusal(400, "A clock advances at most two intervals at a time.", param="frozen_time")
 
@@ -40,12 +40,12 @@ def next_period(stripe: SimulatedStripe, before: Json) -> tuple[Json, list[Json]
     at = period_end(before)
     phase = schedules.phase_from(stripe, before, at)
     after = schedules.in_phase(before, phase) if phase else before
-    old = after["items"]["data"]
+    old = items_of(after)
     items = [invoices.in_new_period(e, at) if e["current_period_end"] == at else e for e in old]
     billed = [each for each in items if each not in old]
     if phase and phase.get("billing_cycle_anchor") == "phase_start":
         after = after | {"billing_cycle_anchor": at}
-    elif phase and objects.lengths_of(old) != objects.lengths_of(before["items"]["data"]):
+    elif phase and objects.lengths_of(old) != objects.lengths_of(items_of(before)):
         billed = []  # without its anchor, a new interval starts unbilled
     lasting = [id for id in after["discounts"] if (stripe.discounts[id]["end"] or at + 1) > at]
     lines = invoices.whole_periods(billed, before["currency"])
@@ -81,4 +81,4 @@ def _charged(stripe: SimulatedStripe, subscription: Json, draft: Json) -> Json:
 
 
 def period_end(subscription: Json) -> int:
-    return int(min(each["current_period_end"] for each in subscription["items"]["data"]))
+    return int(min(each["current_period_end"] for each in items_of(subscription)))

@@ -7,7 +7,7 @@ from entitlements_tools.stripe_simulator.discounts import (
     item_settings,
     tax_rates_for,
 )
-from entitlements_tools.stripe_simulator.objects import Json, seconds_of
+from entitlements_tools.stripe_simulator.objects import Json, items_of, seconds_of
 from entitlements_tools.stripe_simulator.protocol import Refusal, Unconfirmed
 from entitlements_tools.stripe_simulator.routes.checkout import check_currency, line_item
 
@@ -24,7 +24,7 @@ def attach(stripe: SimulatedStripe, subscription: Json) -> Json:
     """Make a schedule of the running period. It lacks the items' metadata."""
     if objects.has_ended(subscription) or subscription.get("schedule"):
         raise Refusal(400, "The subscription has ended, or has a schedule already.")
-    items, id = subscription["items"]["data"], objects.new_id("sub_sched")
+    items, id = items_of(subscription), objects.new_id("sub_sched")
     if len({seconds_of(each["price"]) for each in items}) > 1:
         raise Unconfirmed("a schedule for mixed intervals")
     span = {
@@ -60,7 +60,7 @@ def update(stripe: SimulatedStripe, schedule: Json, params: Json) -> list[Json]:
     span = schedule["current_phase"]
     phases = [_phase(stripe, before, first, stripe.time_of(before)) | span]
     if {name: first.get(name) for name in span} != span or _sold(phases[0]["items"]) != _sold(
-        before["items"]["data"]
+        items_of(before)
     ):
         raise Refusal(400, "The simulator needs the first phase as it is.", param="phases")
     for each in later:
@@ -82,7 +82,7 @@ def phase_from(stripe: SimulatedStripe, subscription: Json, at: int) -> Json | N
 
 def in_phase(subscription: Json, phase: Json) -> Json:
     """The subscription with the phase's items and settings, still in its old period."""
-    old = subscription["items"]["data"]
+    old = items_of(subscription)
     by_price = {each["price"]["id"]: each for each in old}
     items = [
         _with(by_price.get(each["price"]["id"], old[0] | {"id": objects.new_id("si")}), each)
@@ -102,7 +102,7 @@ def detach(stripe: SimulatedStripe, subscription: Json, status: str = "released"
 
 
 def _phase(stripe: SimulatedStripe, subscription: Json, asked: Json, at: int) -> Json:
-    present = {each["price"]["id"]: each for each in subscription["items"]["data"]}
+    present = {each["price"]["id"]: each for each in items_of(subscription)}
     items = []
     for each in asked["items"]:
         if each["price"] in present and not present[each["price"]]["price"]["active"]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from entitlements_tools.stripe_simulator import invoices, objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.objects import Json, lengths_of, seconds_of
+from entitlements_tools.stripe_simulator.objects import Json, items_of, lengths_of, seconds_of
 from entitlements_tools.stripe_simulator.payment_methods import charged_for, type_of
 from entitlements_tools.stripe_simulator.protocol import Refusal, Unconfirmed, missing
 from entitlements_tools.stripe_simulator.routes.checkout import check_currency, line_item
@@ -57,7 +57,7 @@ def update(stripe: SimulatedStripe, before: Json, params: Json) -> list[Json]:
 def effect_of(stripe: SimulatedStripe, before: Json, params: Json) -> Effect:
     if before["status"] in ("canceled", "incomplete", "incomplete_expired"):
         raise Refusal(400, f"A subscription that is {before['status']} takes no changes.")
-    old, currency = before["items"]["data"], before["currency"]
+    old, currency = items_of(before), before["currency"]
     at = params.get("proration_date", stripe.time_of(before))
     asks_for_a_period = params.get("billing_cycle_anchor", {}).get("type") == "now"
     if "proration_date" in params:
@@ -91,8 +91,8 @@ def effect_of(stripe: SimulatedStripe, before: Json, params: Json) -> Effect:
 
 
 def _items(stripe: SimulatedStripe, subscription: Json, asked: list[Json]) -> list[Json]:
-    items = {each["id"]: each for each in subscription["items"]["data"]}
-    first = subscription["items"]["data"][0]
+    items = {each["id"]: each for each in items_of(subscription)}
+    first = items_of(subscription)[0]
     for each in asked:
         id = each.get("id")
         if id is not None and id not in items:
@@ -124,7 +124,7 @@ def _cancellation(subscription: Json, params: Json) -> Json:
         raise Refusal(400, "Give only one of cancel_at and cancel_at_period_end.")
     if subscription.get("schedule"):
         raise Refusal(400, "The subscription's schedule decides when it is cancelled.")
-    ends = [each["current_period_end"] for each in subscription["items"]["data"]]
+    ends = [each["current_period_end"] for each in items_of(subscription)]
     if is_set := params.get("cancel_at_period_end"):
         return {"cancel_at": min(ends), "cancel_at_period_end": is_set}
     if "cancel_at" not in params:  # this does not undo a cancellation that was set as a time
@@ -156,12 +156,12 @@ def _pending(stripe: SimulatedStripe, before: Json, after: Json) -> Json:
     return {
         "billing_cycle_anchor": None if anchor == before.get("billing_cycle_anchor") else anchor,
         "expires_at": stripe.time_of(before) + PENDING_SECONDS,
-        "subscription_items": after["items"]["data"],
+        "subscription_items": items_of(after),
     }
 
 
 def _on_the_anchor(item: Json, subscription: Json, at: int) -> Json:
-    if seconds_of(item["price"]) in lengths_of(subscription["items"]["data"]):
+    if seconds_of(item["price"]) in lengths_of(items_of(subscription)):
         return item
     anchor, length = subscription["billing_cycle_anchor"], seconds_of(item["price"])
     return invoices.in_new_period(item, anchor + (at - anchor) // length * length)

@@ -1,17 +1,14 @@
 """What the page shows, and which of its buttons can apply."""
 
-from typing import Any
-
 from entitlements.errors import EntitlementsError
 from entitlements.operations.catalog_doubts import doubts_about
 from entitlements.operations.explain import AUDIT_TAIL
 from entitlements_tools.local_stack.stack import Stack
-from entitlements_tools.scenarios.director import MEANINGS, Director
-from entitlements_tools.scenarios.scripts import played_on
-from entitlements_tools.scenarios.shop import interval_of, items_of
+from entitlements_tools.scenarios.customer import main_subscription_in
+from entitlements_tools.scenarios.director import OUTCOME_MEANINGS, Director
+from entitlements_tools.scenarios.shop import interval_of
+from entitlements_tools.stripe_simulator.objects import Json, items_of
 from entitlements_tools.wording import catalog_table
-
-Json = dict[str, Any]
 
 MOST_LISTED = 15
 MOST_DELIVERIES = 8
@@ -41,7 +38,7 @@ def view(stack: Stack, director: Director, selected: str | None, search: str) ->
     try:
         shown |= _listing(stack, search)
         selected = selected or next((o["organization_id"] for o in shown["organizations"]), None)
-        shown |= {"selected": selected, "meanings": MEANINGS}
+        shown |= {"selected": selected, "meanings": OUTCOME_MEANINGS}
         if not selected or not stack.query(_EXISTS, id=selected.replace("\0", "?")):
             return shown
         facts = stack.admin("explain", organization_id=selected)
@@ -113,7 +110,7 @@ def _listing(stack: Stack, search: str) -> Json:
 def _unavailable(facts: Json, intervals: dict[str, str], has_sent_an_event: bool) -> dict[str, str]:
     """The buttons that cannot apply now, or not with a certain plan and interval, and why."""
     answer, reasons = facts["entitlement"], {}
-    current = played_on(facts) or {}
+    current = main_subscription_in(facts) or {}
     status = current.get("stripe_status")
     if status in ("past_due", "unpaid"):
         reasons["payment-fails"] = "Its payment has failed already."

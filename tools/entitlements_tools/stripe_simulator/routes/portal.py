@@ -7,7 +7,7 @@ from stripe.params import billing_portal
 
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.discounts import coupon_in
-from entitlements_tools.stripe_simulator.objects import Json, new_id
+from entitlements_tools.stripe_simulator.objects import Json, items_of, new_id
 from entitlements_tools.stripe_simulator.protocol import PAGING, Refusal, missing, page, takes
 from entitlements_tools.stripe_simulator.routes.checkout import check_currency, line_item
 from entitlements_tools.stripe_simulator.routes.customers import find_customer
@@ -69,7 +69,7 @@ def listed_prices(stripe: SimulatedStripe) -> list[Json]:
 
 
 def why_it_cannot_change(subscription: Json) -> str | None:
-    items = subscription["items"]["data"]
+    items = items_of(subscription)
     for is_so, words in (
         (subscription.get("schedule"), "has a schedule"),
         (len(items) != 1, "has several items"),
@@ -93,7 +93,7 @@ def _change_in(stripe: SimulatedStripe, settings: Json, flow: Json, customer_id:
         raise missing("subscription", change["subscription"], "flow_data")
     if why_not := why_it_cannot_change(subscription):
         raise refusal(why_not)
-    (old,), (new, *more) = subscription["items"]["data"], change["items"]
+    (old,), (new, *more) = items_of(subscription), change["items"]
     if more or new["id"] != old["id"]:
         raise refusal("It needs the only item of the subscription.")
 

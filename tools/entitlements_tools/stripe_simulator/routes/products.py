@@ -6,7 +6,7 @@ from stripe.params.tax import SettingsRetrieveParams
 
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.objects import Json, new_id
+from entitlements_tools.stripe_simulator.objects import Json, items_of, new_id
 from entitlements_tools.stripe_simulator.protocol import Refusal, found_in, missing, takes
 
 
@@ -19,7 +19,7 @@ def product_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         """The items that are on a price show its new fields too."""
         phases = [phase for each in list(stripe.schedules.values()) for phase in each["phases"]]
         owners = [
-            *(s["items"]["data"] for s in list(stripe.subscriptions.values())),
+            *(items_of(s) for s in list(stripe.subscriptions.values())),
             *(p["items"] for p in phases),
         ]
         for each in [price, *(item["price"] for items in owners for item in items)]:

@@ -7,7 +7,7 @@ from stripe.params.product_catalog import TrialOfferListParams
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.discounts import expanded
-from entitlements_tools.stripe_simulator.objects import Json, embedded
+from entitlements_tools.stripe_simulator.objects import Json, embedded, items_of
 from entitlements_tools.stripe_simulator.protocol import (
     PAGING,
     BadParameter,
@@ -107,7 +107,7 @@ def _as_sent(price: Json, *, with_options: bool) -> Json:
 
 def _is_listed(subscription: Json, params: Json) -> bool:
     status, wanted = subscription["status"], params.get("status")
-    prices = (item["price"]["id"] for item in subscription["items"]["data"])
+    prices = (item["price"]["id"] for item in items_of(subscription))
     return (
         matches(subscription, params, "customer")
         and (wanted in ("all", status) if wanted else status != "canceled")

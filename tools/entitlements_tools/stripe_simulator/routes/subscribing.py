@@ -10,7 +10,7 @@ from entitlements_tools.stripe_simulator.discounts import (
     item_settings,
     tax_rates_for,
 )
-from entitlements_tools.stripe_simulator.objects import Json, embedded, new_id
+from entitlements_tools.stripe_simulator.objects import Json, embedded, items_of, new_id
 from entitlements_tools.stripe_simulator.payment_methods import charged_for, pays_unattended
 from entitlements_tools.stripe_simulator.protocol import Refusal, missing, takes
 from entitlements_tools.stripe_simulator.routes.changes import carried_out
@@ -66,14 +66,14 @@ def _started(stripe: SimulatedStripe, id: str, params: Json) -> Json:
         "discounts": discounts_for(stripe, params.get("discounts"), at),
         "metadata": params.get("metadata") or {},
     }
-    for item, asked in zip(new["items"]["data"], params["items"], strict=True):
+    for item, asked in zip(items_of(new), params["items"], strict=True):
         item |= item_settings(stripe, asked, at)
     for each in sold:
         check_currency(each["price"], new["currency"], "items")
     if not days and not charged_for(stripe, new):
         raise Refusal(400, "This customer has no payment method.", "resource_missing")
 
-    lines = [] if days else invoices.whole_periods(new["items"]["data"], new["currency"])
+    lines = [] if days else invoices.whole_periods(items_of(new), new["currency"])
     invoice = invoices.issue(stripe, new, lines, "create")
     status = new["status"] if invoice["status"] == "paid" else "incomplete"
     return new | {"latest_invoice": invoice["id"], "status": status}
