@@ -1,12 +1,14 @@
 """Both examples, against the local stack."""
 
 import ast
+import html
 import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 from itertools import count
 
 import pytest
@@ -20,6 +22,7 @@ from entitlements_tools.loopback import free_port
 from entitlements_tools.state_folder import PORT_FILE
 from examples.fastapi_app.app import create_app
 from examples.fastapi_app.people import People
+from examples.fastapi_app.wording import day
 from tests.support.command import ROOT
 from tests.support.races import eventually
 from tests.support.stripe_events import ORG, sub, updated
@@ -82,8 +85,24 @@ def test_the_application_sells_gates_and_counts(application):
     assert "2 of 4 seats" in requests.get(f"{application}/billing").text  # before its webhook
 
 
-def test_the_inspector_is_on_the_port_after_the_applications(application, port):
-    assert "Entitlements inspector" in requests.get(f"http://127.0.0.1:{port + 1}").text
+def test_a_downgrade_lands_when_the_inspector_on_the_next_port_ends_the_period(application, port):
+    def order(query):
+        page = requests.post(f"{application}/billing/order?{query}").text
+        action = re.search(r'action="([^"]+/billing/confirm[^"]+)"', page)[1]
+        return requests.post(html.unescape(action)).text
+
+    checkout = requests.post(f"{application}/billing/order?plan=team&quantity=3").url
+    requests.post(checkout, {"action": "succeed"})
+    assert "changes to Pro with 2 seats" in order("plan=pro&quantity=2")
+
+    before = datetime.now(UTC)
+    asked = {"scenario": "renew", "organization_id": "acme"}
+    requests.post(f"http://127.0.0.1:{port + 1}/inspector/play", json=asked).raise_for_status()
+    page = requests.get(f"{application}/billing").text
+    assert ("You are on Pro" in page, "changes to" in page) == (True, False)
+    days = [day(before + timedelta(days=30, minutes=late)) for late in (0, 5)]  # near midnight
+    assert any(f"<strong>$40.00</strong> on {each}" in page for each in days)
+    assert "<strong>$60.00</strong>" in order("quantity=3")
 
 
 def test_a_service_that_hangs_is_asked_for_one_read_and_nothing_more(tmp_path):

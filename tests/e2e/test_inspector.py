@@ -77,6 +77,16 @@ def test_past_due_does_not_look_healthy_and_buttons_that_cannot_apply_are_off(pa
     expect(page.get_by_role("button", name="Payment fails")).to_be_disabled()
 
 
+def test_ending_the_period_ends_a_trial_and_then_a_cancelled_subscription(page):
+    expect(page.get_by_role("button", name="End the period now")).to_be_disabled()
+    click(page, "Start a trial", "200 applied")
+    click(page, "End the period now", "The trial ended")
+    expect(field(page, "status")).to_have_text("active")
+    click(page, "Cancel at period end", "200 applied")
+    click(page, "End the period now", "it ended")
+    expect(field(page, "plan")).to_have_text("free")
+
+
 def test_grants_overrides_and_holds_by_form(page):
     def make(name, **fields):
         form = page.get_by_role("form", name=name)

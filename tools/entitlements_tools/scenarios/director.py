@@ -11,7 +11,7 @@ from entitlements.core.requests import Line
 from entitlements_tools.errors import WrongCommandLine
 from entitlements_tools.local_stack.deliveries import Deliveries, Delivery
 from entitlements_tools.local_stack.stack import Stack
-from entitlements_tools.scenarios import bad_events, purchases, subscriptions
+from entitlements_tools.scenarios import bad_events, purchases, renewal, subscriptions
 from entitlements_tools.scenarios.customer import Customer
 from entitlements_tools.stripe_simulator.objects import Json
 
@@ -37,6 +37,7 @@ WITH_A_NAME: dict[str, Callable[[Customer, str | None], str]] = {
 }
 WITHOUT_OPTIONS: dict[str, Callable[[Customer], str]] = {
     "update": subscriptions.update,
+    "renew": renewal.renew,
     "payment-fails": subscriptions.payment_fails,
     "unpaid": subscriptions.unpaid,
     "recover": subscriptions.recover,

@@ -173,6 +173,9 @@ def with_status(stripe: SimulatedStripe, subscription: Json, status: str) -> Jso
     debts = open_ones(stripe, subscription["id"])
     if status == "active" and not subscription.get("pending_update"):
         stripe.invoices |= {each["id"]: _paid(each) for each in debts}
+        for each in all_of(stripe, subscription["id"]):
+            if each["status"] == "draft":  # a renewal while the subscription was unpaid
+                finalize(stripe, each["id"], is_paid=True)
     elif status in ("past_due", "unpaid") and subscription["status"] not in ("past_due", "unpaid"):
         subscription = without_pending_update(stripe, subscription)
         lines = whole_periods(items_of(subscription), subscription["currency"])

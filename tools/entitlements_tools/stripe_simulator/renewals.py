@@ -35,6 +35,19 @@ def pass_time(stripe: SimulatedStripe, id: str, until: int) -> list[Json]:
     return events
 
 
+def end_period_now(stripe: SimulatedStripe, id: str) -> list[Json]:
+    """End the subscription's period now, charge for any renewal, and return the events.
+
+    The service reads the real clock, and all subscriptions share the simulator's, so neither can
+    be advanced. Instead, this one subscription's dates move back until its period ends now. If
+    today is 10 March, a period of 1 to 31 March becomes one of 8 February to 10 March, and the
+    next one starts today.
+    """
+    now = stripe.tick()
+    stripe.subscriptions[id] = _backdated(stripe, stripe.subscriptions[id], now)
+    return pass_time(stripe, id, now + DRAFT_SECONDS)
+
+
 def next_period(stripe: SimulatedStripe, before: Json) -> tuple[Json, list[Json]]:
     """The subscription once its period has ended, and the lines of the invoice for that."""
     at = period_end(before)
@@ -53,10 +66,26 @@ def next_period(stripe: SimulatedStripe, before: Json) -> tuple[Json, list[Json]
     return objects.with_items(after, items) | {"discounts": lasting}, lines
 
 
+def _backdated(stripe: SimulatedStripe, subscription: Json, end: int) -> Json:
+    """Return the subscription with its period ending at `end`. Move its schedule to match."""
+    seconds = period_end(subscription) - end
+
+    def moved(owner: Json, *dates: str) -> Json:
+        return owner | {name: owner[name] - seconds for name in dates if owner.get(name)}
+
+    if schedule := schedules.schedule_of(stripe, subscription):
+        schedule["phases"] = [moved(each, "start_date", "end_date") for each in schedule["phases"]]
+        schedule["current_phase"] = moved(schedule["current_phase"], "start_date", "end_date")
+    items = [moved(e, "current_period_start", "current_period_end") for e in items_of(subscription)]
+    # Quotas refill monthly from the anchor, so it has to be the start of the new period.
+    anchor = {"billing_cycle_anchor": end}
+    return objects.with_items(moved(subscription, "cancel_at", "trial_end"), items) | anchor
+
+
 def _renewed(stripe: SimulatedStripe, before: Json, at: int) -> Json:
     """The new period starts while its invoice is a draft. After its last phase, a schedule goes."""
     after, lines = next_period(stripe, before)
-    schedule = stripe.schedules.get(before.get("schedule") or "")
+    schedule = schedules.schedule_of(stripe, before)
     if schedule and (phase := schedules.phase_from(stripe, before, at)):
         schedule["current_phase"] = {name: phase[name] for name in ("start_date", "end_date")}
     elif schedule and at >= schedule["current_phase"]["end_date"]:

@@ -75,8 +75,12 @@ def update(stripe: SimulatedStripe, schedule: Json, params: Json) -> list[Json]:
     return [stripe.put(after, stripe.tick())] if after != before else []
 
 
+def schedule_of(stripe: SimulatedStripe, subscription: Json) -> Json | None:
+    return stripe.schedules.get(subscription.get("schedule") or "")
+
+
 def phase_from(stripe: SimulatedStripe, subscription: Json, at: int) -> Json | None:
-    phases = stripe.schedules.get(subscription.get("schedule") or "", {}).get("phases", [])
+    phases = (schedule_of(stripe, subscription) or {}).get("phases", [])
     return next((each for each in phases if each["start_date"] == at), None)
 
 
@@ -94,7 +98,7 @@ def in_phase(subscription: Json, phase: Json) -> Json:
 
 def detach(stripe: SimulatedStripe, subscription: Json, status: str = "released") -> Json:
     """Return the subscription without its schedule."""
-    if not (schedule := stripe.schedules.get(subscription.get("schedule") or "")):
+    if not (schedule := schedule_of(stripe, subscription)):
         return subscription
     schedule |= {"status": status, "subscription": None, "current_phase": None}
     ending = {"cancel_at": None} if schedule["end_behavior"] == "cancel" else {}

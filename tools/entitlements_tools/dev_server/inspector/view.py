@@ -23,7 +23,7 @@ _EXISTS = "SELECT id FROM {schema}.organizations WHERE id = %(id)s"
 _NEED_A_PLAN = ("change-plan", "seats", "unknown-price", "burst")
 _NEED_A_SUBSCRIPTION = (
     *_NEED_A_PLAN,
-    *("payment-fails", "recover", "unpaid", "cancel-at-period-end", "cancel"),
+    *("renew", "payment-fails", "recover", "unpaid", "cancel-at-period-end", "cancel"),
 )
 
 
