@@ -229,3 +229,20 @@ def test_renew_leaves_other_organizations_and_the_clock_alone(stack, trigger, ru
     assert stack.stripe.subscriptions[id] == subscription
     assert (stack.read("other"), client.summary("other")) == before
     assert stack.stripe.now() < time.time() + 60
+
+
+def test_update_lands_a_waiting_downgrade(stack, trigger, client):
+    trigger("checkout --plan team")
+    downgrade(client, plan="pro")
+    story = trigger("update")
+    assert (row(stack, "plan"), client.summary(ORG).scheduled_change) == ("pro", None)
+    assert "The change that was waiting landed" in story
+
+
+def test_a_new_interval_discards_a_waiting_downgrade(trigger, client):
+    trigger("checkout --plan team")
+    downgrade(client, plan="pro")
+    story = trigger("change-plan --interval year")
+    summary = client.summary(ORG)
+    assert (summary.scheduled_change, summary.next_amount) == (None, 40_000)
+    assert "discarded" in story

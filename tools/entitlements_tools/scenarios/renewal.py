@@ -2,7 +2,7 @@
 
 from entitlements_tools.scenarios.customer import Customer
 from entitlements_tools.scenarios.shop import Shop, interval_of
-from entitlements_tools.stripe_simulator import invoices, renewals, schedules
+from entitlements_tools.stripe_simulator import invoices, renewals
 from entitlements_tools.stripe_simulator.objects import Json, has_ended, items_of
 from entitlements_tools.stripe_simulator.pages import money
 
@@ -11,7 +11,7 @@ def renew(customer: Customer) -> str:
     stripe = customer.stripe
     with stripe.lock:
         before = customer.main_subscription()
-        waiting_change = schedules.phase_from(stripe, before, renewals.period_end(before))
+        waiting_change = renewals.waiting_change(stripe, before)
         events = renewals.end_period_now(stripe, before["id"])
         after = stripe.subscriptions[before["id"]]
     customer.send(*events)

@@ -4,7 +4,7 @@ from entitlements.core.catalog import Entry
 from entitlements_tools.errors import ToolError
 from entitlements_tools.scenarios.customer import Customer
 from entitlements_tools.scenarios.shop import Shop, interval_of, new_subscription, with_period_from
-from entitlements_tools.stripe_simulator import invoices, objects
+from entitlements_tools.stripe_simulator import invoices, objects, renewals, schedules
 from entitlements_tools.stripe_simulator.objects import Json, items_of, with_item
 
 
@@ -34,6 +34,10 @@ def change_plan(customer: Customer, plan: str | None, interval: str | None) -> s
         )
     at = customer.stripe.tick()
     changed = Shop(customer.stack).with_plan(current, plan, interval, at)
+    starts_a_period, discarded = renewals.period_end(changed) != renewals.period_end(current), ""
+    if starts_a_period and renewals.waiting_change(customer.stripe, current):
+        changed = schedules.detach(customer.stripe, changed)
+        discarded = " The change that was waiting for the old period's end is discarded."
     customer.send(customer.stripe.put(changed, at))
     new_interval = interval_of(items_of(changed)[0]["price"])
     if new_interval == old_interval:
@@ -41,7 +45,7 @@ def change_plan(customer: Customer, plan: str | None, interval: str | None) -> s
     why = "" if interval else f", as it has no price by the {old_interval}"
     return (
         f"The customer changed from {old_plan} by the {old_interval} "
-        f"to {plan} by the {new_interval}{why}."
+        f"to {plan} by the {new_interval}{why}.{discarded}"
     )
 
 
@@ -73,8 +77,10 @@ def update(customer: Customer) -> str:
     The subscription moves to its next period. An active one becomes past due and is set to cancel,
     and any other becomes active and is no longer set to cancel.
     """
-    current = customer.main_subscription()
-    renewed = with_period_from(current, items_of(current)[0]["current_period_end"])
+    stripe, current = customer.stripe, customer.main_subscription()
+    waiting_change = renewals.waiting_change(stripe, current)
+    renewed, _ = renewals.next_period(stripe, current)
+    renewed = schedules.detach(stripe, renewed)  # with a schedule, it could not be set to cancel
     if current["status"] == "active":
         end = items_of(renewed)[0]["current_period_end"]
         _change_status(customer, renewed | {"cancel_at": end}, "past_due")
@@ -83,7 +89,8 @@ def update(customer: Customer) -> str:
         resumed = renewed | {"cancel_at": None, "cancel_at_period_end": False}
         _change_status(customer, resumed, "active")
         what = "it is paid for, and it will renew"
-    return f"A new period began; {what}. The event holds all this, so Stripe was not asked."
+    landed = " The change that was waiting landed." if waiting_change else ""
+    return f"A new period began; {what}.{landed} The event holds all this, so Stripe was not asked."
 
 
 def payment_fails(customer: Customer) -> str:

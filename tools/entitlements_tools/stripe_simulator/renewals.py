@@ -48,10 +48,15 @@ def end_period_now(stripe: SimulatedStripe, id: str) -> list[Json]:
     return pass_time(stripe, id, now + DRAFT_SECONDS)
 
 
+def waiting_change(stripe: SimulatedStripe, subscription: Json) -> Json | None:
+    """Return the phase of the subscription's schedule that starts when this period ends, if any."""
+    phases = (schedules.schedule_of(stripe, subscription) or {}).get("phases", [])
+    return next((each for each in phases if each["start_date"] == period_end(subscription)), None)
+
+
 def next_period(stripe: SimulatedStripe, before: Json) -> tuple[Json, list[Json]]:
     """The subscription once its period has ended, and the lines of the invoice for that."""
-    at = period_end(before)
-    phase = schedules.phase_from(stripe, before, at)
+    at, phase = period_end(before), waiting_change(stripe, before)
     after = schedules.in_phase(before, phase) if phase else before
     old = items_of(after)
     items = [invoices.in_new_period(e, at) if e["current_period_end"] == at else e for e in old]
@@ -86,7 +91,7 @@ def _renewed(stripe: SimulatedStripe, before: Json, at: int) -> Json:
     """The new period starts while its invoice is a draft. After its last phase, a schedule goes."""
     after, lines = next_period(stripe, before)
     schedule = schedules.schedule_of(stripe, before)
-    if schedule and (phase := schedules.phase_from(stripe, before, at)):
+    if schedule and (phase := waiting_change(stripe, before)):
         schedule["current_phase"] = {name: phase[name] for name in ("start_date", "end_date")}
     elif schedule and at >= schedule["current_phase"]["end_date"]:
         after = schedules.detach(stripe, after)

@@ -79,11 +79,6 @@ def schedule_of(stripe: SimulatedStripe, subscription: Json) -> Json | None:
     return stripe.schedules.get(subscription.get("schedule") or "")
 
 
-def phase_from(stripe: SimulatedStripe, subscription: Json, at: int) -> Json | None:
-    phases = (schedule_of(stripe, subscription) or {}).get("phases", [])
-    return next((each for each in phases if each["start_date"] == at), None)
-
-
 def in_phase(subscription: Json, phase: Json) -> Json:
     """The subscription with the phase's items and settings, still in its old period."""
     old = items_of(subscription)
