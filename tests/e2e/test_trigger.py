@@ -246,3 +246,10 @@ def test_a_new_interval_discards_a_waiting_downgrade(trigger, client):
     summary = client.summary(ORG)
     assert (summary.scheduled_change, summary.next_amount) == (None, 40_000)
     assert "discarded" in story
+
+
+def test_a_period_that_has_not_started_is_credited_only_once(trigger, client):
+    for words in ("checkout", "update", "update"):
+        trigger(words)
+    quote = client.preview(ORG, interval="year")
+    assert quote.amount_due == pytest.approx(20_000 - 2000, abs=5)

@@ -30,7 +30,8 @@ def cart_total(cart: Json) -> int:
 
 def line(item: Json, currency: str, start: int, *, is_credit: bool = False) -> Json:
     """Make the invoice line for the part of the item's period that follows `start`."""
-    end = item["current_period_end"]
+    # The scenario `update` moves a period into the future, so `start` can come before it.
+    start, end = max(start, item["current_period_start"]), item["current_period_end"]
     share = (end - start) / (end - item["current_period_start"])
     amount = round(list_price(item, currency) * share)
     details = {"subscription_item": item.get("id"), "invoice_item": None}
