@@ -104,7 +104,7 @@ class Shop:
 def new_subscription(customer_id: str, price: Json, status: str, at: int) -> Json:
     sold = [{"price": price, "quantity": _first_quantity(price)}]
     trial_days = TRIAL_DAYS if status == "trialing" else None
-    new = objects.bought(objects.new_id("sub"), customer_id, sold, at, trial_days)
+    new = objects.started_subscription(objects.new_id("sub"), customer_id, sold, at, trial_days)
     return new | {"status": status, "default_payment_method": CARD}
 
 

@@ -13,7 +13,7 @@ from entitlements_tools.stripe_simulator.courier import Courier
 from entitlements_tools.stripe_simulator.objects import Json, items_of
 
 READ_ONLY_KEY, BILLING_KEY = "rk_test_simulator", "rk_test_simulatorBilling"
-_ALSO_SAVED = (
+_SAVED_ATTRIBUTES = (
     *("customers", "invoices", "schedules", "invoice_items"),
     *("coupons", "discounts", "tax_rates", "prices", "made_by_hand"),
     *("sessions", "carts", "payment_intents", "charges", "refunds", "disputes"),
@@ -26,11 +26,12 @@ WAITING_DOWNGRADES = {
 class SimulatedStripe:
     def __init__(self) -> None:
         self.subscriptions: dict[str, Json] = {}
-        self.unlisted: dict[str, Json] = {}  # can be retrieved, but no list shows them
+        self.unlisted: dict[str, Json] = {}  # subscriptions that can be fetched only by id
         self.customers: dict[str, Json] = {}
         self.sessions: dict[str, Json] = {}
         self.carts: dict[str, Json] = {}  # what each session sells
-        self.payment_intents: dict[str, Json] = {}  # only of one-time payments, like the next three
+        # These four exist only for one-time payments. Invoices are paid without them.
+        self.payment_intents: dict[str, Json] = {}
         self.charges: dict[str, Json] = {}
         self.refunds: dict[str, Json] = {}
         self.disputes: dict[str, Json] = {}
@@ -43,10 +44,12 @@ class SimulatedStripe:
         self.processing: set[str] = set()  # invoices whose payment is under way
         self.schedules: dict[str, Json] = {}
         self.test_clocks: dict[str, Json] = {}
-        self.forbidden: tuple[str, ...] = ()  # how requests start that no key may make
+        # A request gets a 403 if it starts with one of these, such as "GET /v1/refunds".
+        self.forbidden: tuple[str, ...] = ()
         self.portal_sessions: dict[str, Json] = {}
         self.portal_changes: dict[str, Json] = {}  # what each portal session would confirm
-        # The portal's settings for changes, as the docs advise them. None if they are not saved.
+        # The portal's settings for changing a subscription, as our docs recommend them. None
+        # simulates an account whose portal has never been configured.
         self.portal: Json | None = {
             "enabled": True,
             "default_allowed_updates": ["price", "quantity"],
@@ -56,24 +59,25 @@ class SimulatedStripe:
         self.has_stripe_tax = True
         self.manages_payments_by_default = False
         self.not_in_portal: set[str] = set()  # prices that the portal's configuration lacks
-        # For a database that may hold real links, which billing must not take for deleted ones.
+        # Set when the database may hold real customers. Fetching one then fails with a 400,
+        # because billing would take a 404 to mean that the customer was deleted.
         self.refuses_real_customers = False
-        self.lock = threading.RLock()  # a session is either paid or expired, never both
+        self.lock = threading.RLock()  # so that, say, a session cannot both be paid and expire
         self.courier = Courier()
-        self.on_change: Callable[[], None] = lambda: None  # after a subscription has changed
+        self.on_change: Callable[[], None] = lambda: None  # called after the state has changed
         self.prices: list[Json] = []
         self.made_by_hand: list[str] = []  # prices that the API has made or changed
-        self.products: set[str] = set()  # those without a listed price
+        self.products: set[str] = set()  # those made through the API; a price implies its own
         self.archived_products: set[str] = set()
         self.tax_codes: dict[str, str] = {}  # by product
         self.product_names: dict[str, str] = {}
-        self.events: deque[Json] = deque(maxlen=10_000)  # the latest
-        self.thin_events: dict[str, Json] = {}  # as they can be retrieved
+        self.events: deque[Json] = deque(maxlen=10_000)
+        self.thin_events: dict[str, Json] = {}  # in the form that the API returns
         self.event_destinations: list[Json] = []
         self.webhook_endpoints: list[Json] = []
-        self.calls: deque[str] = deque(maxlen=10_000)
-        # Runs once an answer is ready: it may wait, move the state on, or return an HTTP status
-        # to fail with.
+        self.calls: deque[str] = deque(maxlen=10_000)  # the path of each API request
+        # A hook for tests, called just before each response is sent. It may wait, change the
+        # state, or return an HTTP status with which the request then fails.
         self.before_answer: Callable[[], int | None] = lambda: None
         self.frozen_at: int | None = None
         self._last_tick = 0
@@ -82,11 +86,15 @@ class SimulatedStripe:
         return self.frozen_at or max(int(time.time()), self._last_tick)
 
     def time_of(self, subscription: Json) -> int:
+        """Return the time on the test clock of a subscription or customer, or else the time now."""
         clock = subscription.get("test_clock")
         return int(self.test_clocks[clock]["frozen_time"]) if clock else self.now()
 
     def tick(self) -> int:
-        """A second that no earlier tick had, so that steps taken quickly still have an order."""
+        """Return the time, but at least a second later than the last call returned.
+
+        Events are dated in whole seconds, so steps taken quickly would otherwise have no order.
+        """
         self._last_tick = max(self.frozen_at or int(time.time()), self._last_tick + 1)
         return self._last_tick
 
@@ -98,6 +106,11 @@ class SimulatedStripe:
         event = objects.subscription_event(before, subscription, at)
         self.events.append(event)
         return event
+
+    def publish(self, events: list[Json], delay_seconds: float = 0) -> None:
+        """Report that the state has changed, and send the events to the webhook."""
+        self.on_change()
+        self.courier.send(events, delay_seconds)
 
     def add_customer(self, id: str, **fields: object) -> Json:
         new = {"id": id, "object": "customer", "created": self.now(), "email": None, "metadata": {}}
@@ -112,7 +125,7 @@ class SimulatedStripe:
         return next((each for each in self.prices if each["id"] == id), None)
 
     def thin(self, event: Json, id: str | None = None) -> Json:
-        """The same news as a thin event. A session that it is about can then be retrieved."""
+        """Return the thin event for a snapshot event, and let the API serve what it refers to."""
         about = event["data"]["object"]
         if about["object"] == "checkout.session" and about.get("mode") != "payment":
             self.sessions[about["id"]] = about
@@ -124,7 +137,7 @@ class SimulatedStripe:
         return thin
 
     def sell(self, catalog: Catalog) -> None:
-        """Make up the prices that the catalog lacks, and set the portal as the docs advise.
+        """Create prices for the catalog's entries, and configure the portal as our docs recommend.
 
         A higher plan costs more, and a year as much as ten months. A price that is in use, or that
         someone has made or changed, stays as it is.
@@ -156,22 +169,22 @@ class SimulatedStripe:
     def save(self, path: Path) -> None:
         draft = path.with_suffix(".draft")
         with self.lock:
-            kept = {name: getattr(self, name).copy() for name in _ALSO_SAVED}
+            kept = {name: getattr(self, name).copy() for name in _SAVED_ATTRIBUTES}
             draft.write_text(json.dumps([self._last_tick, self.subscriptions, kept]))
             draft.replace(path)
 
     def load(self, path: Path) -> None:
         if path.exists():
             self._last_tick, self.subscriptions, *more = json.loads(path.read_text())
-            kept = more[0] if more else {}  # an earlier release saved fewer of them
-            for name in kept.keys() & _ALSO_SAVED:
+            kept = more[0] if more else {}  # an earlier release's file has fewer attributes
+            for name in kept.keys() & _SAVED_ATTRIBUTES:
                 setattr(self, name, kept[name])
         for each in self.subscriptions.values():
             self.add_customer(each["customer"])
 
 
 def prices_of(plan: Plan, *, is_once: bool = False) -> list[Json]:
-    """A price for each way in which the catalog lets this plan be bought.
+    """Make up a price for each of the plan's lookup keys, price ids and products.
 
     Only the first of each interval and currency is active, so that Checkout has one to choose.
     """

@@ -11,7 +11,6 @@ from entitlements_tools.stripe_simulator.routes.changes import change_routes
 from entitlements_tools.stripe_simulator.routes.checkout import checkout_routes
 from entitlements_tools.stripe_simulator.routes.clocks import clock_routes
 from entitlements_tools.stripe_simulator.routes.customers import customer_routes
-from entitlements_tools.stripe_simulator.routes.endpoints import endpoint_routes
 from entitlements_tools.stripe_simulator.routes.events import event_routes
 from entitlements_tools.stripe_simulator.routes.payments import payment_routes
 from entitlements_tools.stripe_simulator.routes.portal import portal_routes
@@ -19,7 +18,6 @@ from entitlements_tools.stripe_simulator.routes.products import product_routes
 from entitlements_tools.stripe_simulator.routes.reading import reading_routes
 from entitlements_tools.stripe_simulator.routes.schedules import schedule_routes
 from entitlements_tools.stripe_simulator.routes.subscribing import subscribing_routes
-from entitlements_tools.stripe_simulator.routes.unconfirmed import unconfirmed_routes
 
 
 def stripe_api(stripe: SimulatedStripe) -> Flask:
@@ -48,7 +46,8 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
             Refusal(status, f"The simulator answers {status}.").response() if status else response
         )
         if "key" in g:
-            # A 500 is Stripe's own answer. Other failures stand for an answer that was lost.
+            # Stripe stores a 500 under the key, so a retry gets it again. Any other injected
+            # failure simulates a response that was lost, so a retry gets the real one.
             keys.finish(g.key, sent if status == 500 else response)
         sent.date = g.now
         return sent
@@ -72,13 +71,11 @@ def stripe_api(stripe: SimulatedStripe) -> Flask:
         payment_routes,
         portal_routes,
         change_routes,
-        endpoint_routes,
         product_routes,
         subscribing_routes,
         schedule_routes,
         clock_routes,
         event_routes,
-        unconfirmed_routes,
     ):
         routes(api, stripe)
     app.register_blueprint(api)

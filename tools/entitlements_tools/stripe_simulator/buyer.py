@@ -3,14 +3,17 @@
 from entitlements_tools.errors import ToolError
 from entitlements_tools.stripe_simulator import invoices, objects, payments, schedules
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.discounts import discounts_for
+from entitlements_tools.stripe_simulator.discounts import apply_discounts
 from entitlements_tools.stripe_simulator.objects import Json, items_of, seconds_of
 from entitlements_tools.stripe_simulator.payment_methods import CARD
 from entitlements_tools.stripe_simulator.routes.portal import why_it_cannot_change
 
 
 def pay(stripe: SimulatedStripe, session_id: str, method: str = CARD) -> list[Json]:
-    """This payment succeeds. `method` is saved, and decides about the later ones."""
+    """Pay a Checkout session successfully.
+
+    `method` is saved on the subscription, where it decides whether later payments succeed.
+    """
     with stripe.lock:
         session, cart = stripe.sessions[session_id], stripe.carts[session_id]
         if session["status"] != "open":
@@ -19,10 +22,12 @@ def pay(stripe: SimulatedStripe, session_id: str, method: str = CARD) -> list[Js
             return payments.complete(stripe, session_id)
         at, id = stripe.tick(), objects.new_id("sub")
         recurring = [each for each in cart["items"] if each["price"]["recurring"]]
-        new = objects.bought(id, session["customer"], recurring, at, cart["trial_days"])
+        new = objects.started_subscription(
+            id, session["customer"], recurring, at, cart["trial_days"]
+        )
         items, trial_end = items_of(new), new["trial_end"]
         new |= {"currency": cart["currency"], "managed_payments": {"enabled": cart["is_managed"]}}
-        new["discounts"] = discounts_for(stripe, cart["params"].get("discounts"), at)
+        new["discounts"] = apply_discounts(stripe, cart["params"].get("discounts"), at)
         is_optional = cart["params"].get("payment_method_collection") == "if_required"
         lines = [] if trial_end else invoices.whole_periods(items, cart["currency"])
         new |= {
@@ -50,17 +55,20 @@ def change(
     quantity: int | None,
     discounts: list[Json] | None = None,
 ) -> list[Json]:
-    """Change the only item, and invoice or schedule that as the portal's settings have it."""
+    """Change the subscription's only item in the portal.
+
+    The portal's settings decide whether the change is invoiced now, later, or scheduled.
+    """
     before, settings = _changeable(stripe, subscription_id), stripe.portal or {}
     (item,), at = items_of(before), stripe.time_of(before)
     if (price["id"], quantity) == (item["price"]["id"], item["quantity"]):
         return []
-    if before["status"] != "trialing" and _waits(settings, item, price, quantity):
+    if before["status"] != "trialing" and _waits_for_period_end(settings, item, price, quantity):
         return schedule_change(stripe, subscription_id, price, quantity)
 
     after = invoices.without_pending_update(stripe, before)
     if discounts:
-        after = after | {"discounts": discounts_for(stripe, discounts, at)}
+        after = after | {"discounts": apply_discounts(stripe, discounts, at)}
     new = item | {"price": price, "quantity": quantity}
     is_trialing = before["status"] == "trialing"
     if is_trialing and settings.get("trial_update_behavior") == "continue_trial":
@@ -77,7 +85,7 @@ def change(
         lines.append(invoices.line(item, currency, start, is_credit=True))
     if starts_a_period or settings.get("proration_behavior") == "always_invoice":
         lines += invoices.pending_lines(stripe, before["customer"])
-        # The customer is on the page, and so finds a way to pay.
+        # The payment always succeeds, because a customer on the page could try another card.
         after |= {"latest_invoice": invoices.issue(stripe, after, lines, "update", True)["id"]}
     elif settings.get("proration_behavior") == "create_prorations":
         for each in lines:
@@ -88,7 +96,7 @@ def change(
 def schedule_change(
     stripe: SimulatedStripe, subscription_id: str, price: Json, quantity: int | None = None
 ) -> list[Json]:
-    """As the portal does for a downgrade, if it is set to wait for the period's end."""
+    """Schedule a change for the period's end, as the portal can do for a downgrade."""
     current = _changeable(stripe, subscription_id)
     schedule = schedules.attach(stripe, current)
     (first,) = schedule["phases"]
@@ -105,13 +113,13 @@ def schedule_change(
 
 
 def use_method(stripe: SimulatedStripe, subscription_id: str, method: str) -> list[Json]:
-    current = _running(stripe, subscription_id)
+    current = _unless_ended(stripe, subscription_id)
     changed = current | {"default_payment_method": method}
     return [stripe.put(changed, stripe.tick())] if changed != current else []
 
 
 def cancel(stripe: SimulatedStripe, subscription_id: str, *, at_once: bool) -> list[Json]:
-    current = _running(stripe, subscription_id)
+    current = _unless_ended(stripe, subscription_id)
     if current.get("schedule"):
         raise ToolError("The portal cannot cancel a subscription that has a schedule.")
     period_end = items_of(current)[0]["current_period_end"]
@@ -119,25 +127,25 @@ def cancel(stripe: SimulatedStripe, subscription_id: str, *, at_once: bool) -> l
     return [stripe.put(changed, stripe.tick())] if changed != current else []
 
 
-def _waits(settings: Json, item: Json, price: Json, quantity: int | None) -> bool:
+def _waits_for_period_end(settings: Json, item: Json, price: Json, quantity: int | None) -> bool:
     old, new = seconds_of(item["price"]), seconds_of(price)
     old_amount = (item["price"]["unit_amount"] or 0) * item["quantity"]
-    is_so = {
+    is_met = {
         "shortening_interval": new < old,
         "decreasing_item_amount": (price["unit_amount"] or 0) * (quantity or 0) < old_amount,
     }
     conditions = settings.get("schedule_at_period_end", {}).get("conditions", ())
-    return any(is_so[each["type"]] for each in conditions)
+    return any(is_met[each["type"]] for each in conditions)
 
 
 def _changeable(stripe: SimulatedStripe, subscription_id: str) -> Json:
-    subscription = _running(stripe, subscription_id)
+    subscription = _unless_ended(stripe, subscription_id)
     if why_not := why_it_cannot_change(subscription):
         raise ToolError(why_not)
     return subscription
 
 
-def _running(stripe: SimulatedStripe, subscription_id: str) -> Json:
+def _unless_ended(stripe: SimulatedStripe, subscription_id: str) -> Json:
     if objects.has_ended(stripe.subscriptions[subscription_id]):
         raise ToolError("This subscription has ended.")
     return stripe.subscriptions[subscription_id]

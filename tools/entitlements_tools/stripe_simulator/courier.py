@@ -1,4 +1,4 @@
-"""Takes the simulator's events to the webhook."""
+"""Deliver the simulator's events to the webhook, at once or after a delay."""
 
 import random
 import threading
@@ -13,7 +13,7 @@ class Courier:
         self._waiting: dict[threading.Timer, list[Json]] = {}
 
     def send(self, events: list[Json], delay_seconds: float = 0) -> None:
-        """Deliver in random order. Without a delay, all have been answered when this returns."""
+        """Deliver the events in random order. Without a delay, return when all are answered."""
         timer = threading.Timer(delay_seconds, lambda: self._release(timer))
         timer.daemon = True
         self._waiting[timer] = random.sample(events, len(events))
@@ -23,7 +23,7 @@ class Courier:
             self._release(timer)
 
     def release_all(self) -> None:
-        """Deliver what is being held back, now."""
+        """Deliver all delayed events now."""
         for timer in list(self._waiting):
             timer.cancel()
             self._release(timer)

@@ -20,7 +20,11 @@ class IdempotencyKeys:
         self._lock = threading.Lock()
 
     def begin(self, key: str) -> Response | None:
-        """The first answer again, or None if this request is the first with its key."""
+        """Return the response stored for this key, or None if the key is new.
+
+        Raise Refusal if the key was used with other parameters, or its first request is still
+        running.
+        """
         new = _Use((request.path, sorted(request.form.items(multi=True))))
         with self._lock:
             use = self._uses.setdefault(key, new)

@@ -4,12 +4,16 @@ Discounts and taxes are percentages. A function that changes a subscription retu
 """
 
 import math
+from typing import Literal
 
 from entitlements_tools.errors import ToolError
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
+from entitlements_tools.stripe_simulator.discounts import applies_at
 from entitlements_tools.stripe_simulator.objects import Json, items_of, seconds_of, unit_amount
-from entitlements_tools.stripe_simulator.payment_methods import charged_for, pays_unattended
+from entitlements_tools.stripe_simulator.payment_methods import method_to_charge, pays_unattended
+
+Reason = Literal["create", "cycle", "update"]  # Stripe's `billing_reason`, without "subscription_"
 
 _PAYABLE = ("open", "uncollectible")
 
@@ -59,7 +63,7 @@ def whole_periods(items: list[Json], currency: str) -> list[Json]:
 
 
 def add_item(stripe: SimulatedStripe, customer_id: str, amount: int, currency: str) -> Json:
-    """An invoice item is pending until the customer's next invoice takes it."""
+    """Create an invoice item, which stays pending until the customer's next invoice includes it."""
     id, now = objects.new_id("ii"), stripe.time_of(stripe.customers[customer_id])
     fields = {"amount": amount, "currency": currency, "customer": customer_id, "invoice": None}
     stripe.invoice_items[id] = {"id": id, "object": "invoiceitem", "date": now, **fields}
@@ -89,10 +93,10 @@ def draft(
     stripe: SimulatedStripe,
     subscription: Json,
     lines: list[Json],
-    reason: str,
+    reason: Reason,
     at: int | None = None,
 ) -> Json:
-    """`reason` is Stripe's `billing_reason` without its prefix: create, cycle or update."""
+    """Return a draft invoice with discounts, tax and the balance applied. Do not store it."""
     at = at or stripe.time_of(subscription)
     lines = [_with_discounts_and_tax(stripe, subscription, each, at) for each in lines]
     total = sum(
@@ -118,8 +122,8 @@ def draft(
     return _with_the_balance(stripe, invoice)
 
 
-def keep(stripe: SimulatedStripe, invoice: Json) -> Json:
-    """Store a draft, which takes the pending invoice items among its lines."""
+def store_draft(stripe: SimulatedStripe, invoice: Json) -> Json:
+    """Store a draft, and mark the invoice items among its lines as no longer pending."""
     for each in invoice["lines"]["data"]:
         if id := each["parent"].get("invoice_item_details", {}).get("invoice_item"):
             stripe.invoice_items[id] |= {"invoice": invoice["id"]}
@@ -128,14 +132,17 @@ def keep(stripe: SimulatedStripe, invoice: Json) -> Json:
 
 
 def finalize(stripe: SimulatedStripe, invoice_id: str, is_paid: bool | None = None) -> Json:
-    """Apply the balance, and charge the saved method unless the result is given."""
+    """Apply the customer's balance to a draft, and charge the rest to the saved payment method.
+
+    Pass `is_paid` to decide whether the charge succeeds, whatever the method is.
+    """
     if stripe.invoices[invoice_id]["status"] != "draft":
         raise ToolError("This invoice has been finalized already.")
     invoice = _with_the_balance(stripe, stripe.invoices[invoice_id])
     stripe.customers[invoice["customer"]]["balance"] = invoice["ending_balance"]
     if is_paid is None:
         is_paid = pays_unattended(
-            charged_for(stripe, stripe.subscriptions[subscription_of(invoice)])
+            method_to_charge(stripe, stripe.subscriptions[subscription_of(invoice)])
         )
     is_paid = is_paid or not invoice["amount_due"]
     stripe.invoices[invoice_id] = _paid(invoice) if is_paid else invoice | {"status": "open"}
@@ -146,13 +153,15 @@ def issue(
     stripe: SimulatedStripe,
     subscription: Json,
     lines: list[Json],
-    reason: str,
+    reason: Reason,
     is_paid: bool | None = None,
 ) -> Json:
-    """Make an invoice that is finalized at once."""
+    """Create an invoice and finalize it at once."""
     if is_paid is None:
-        is_paid = pays_unattended(charged_for(stripe, subscription))
-    return finalize(stripe, keep(stripe, draft(stripe, subscription, lines, reason))["id"], is_paid)
+        is_paid = pays_unattended(method_to_charge(stripe, subscription))
+    return finalize(
+        stripe, store_draft(stripe, draft(stripe, subscription, lines, reason))["id"], is_paid
+    )
 
 
 def subscription_of(invoice: Json) -> str:
@@ -170,7 +179,10 @@ def open_ones(stripe: SimulatedStripe, subscription_id: str) -> list[Json]:
 
 
 def with_status(stripe: SimulatedStripe, subscription: Json, status: str) -> Json:
-    """The subscription after its payment has failed or gone through, with invoices to match."""
+    """Return the subscription with this status, and make its invoices agree with that.
+
+    Becoming active pays what is owed. Becoming past due or unpaid leaves an open invoice.
+    """
     debts = open_ones(stripe, subscription["id"])
     if status == "active" and not subscription.get("pending_update"):
         stripe.invoices |= {each["id"]: _paid(each) for each in debts}
@@ -185,8 +197,12 @@ def with_status(stripe: SimulatedStripe, subscription: Json, status: str) -> Jso
 
 
 def pay(stripe: SimulatedStripe, invoice_id: str) -> list[Json]:
-    """Only the newest invoice decides the subscription's status, as by Stripe's default."""
-    invoice = _open(stripe, invoice_id)
+    """Pay the invoice, and return the events.
+
+    Paying a subscription's newest invoice applies its pending update and makes it active. Paying an
+    older one changes neither, which is Stripe's default.
+    """
+    invoice = _payable_invoice(stripe, invoice_id)
     stripe.invoices[invoice_id] = _paid(invoice)
     before = after = stripe.subscriptions[subscription_of(invoice)]
     if before.get("latest_invoice") != invoice_id or objects.has_ended(before):
@@ -202,7 +218,7 @@ def pay(stripe: SimulatedStripe, invoice_id: str) -> list[Json]:
 
 def void(stripe: SimulatedStripe, invoice_id: str) -> list[Json]:
     """Void the invoice, which discards the pending update that it is for."""
-    before = stripe.subscriptions[subscription_of(_open(stripe, invoice_id))]
+    before = stripe.subscriptions[subscription_of(_payable_invoice(stripe, invoice_id))]
     if invoice_id in stripe.processing:
         raise ToolError("An invoice cannot be voided while its payment is processing.")
     if before.get("pending_update") and before["latest_invoice"] == invoice_id:
@@ -223,7 +239,7 @@ def _mark_void(stripe: SimulatedStripe, invoice_id: str) -> None:
     stripe.customers[invoice["customer"]]["balance"] += used
 
 
-def _open(stripe: SimulatedStripe, invoice_id: str) -> Json:
+def _payable_invoice(stripe: SimulatedStripe, invoice_id: str) -> Json:
     invoice = stripe.invoices[invoice_id]
     if invoice["status"] not in _PAYABLE:
         raise ToolError(f"This invoice is {invoice['status']}.")
@@ -252,7 +268,7 @@ def _with_discounts_and_tax(
     is_for_an_item = "subscription_item_details" in line["parent"]
     for id in [*line["discounts"], *subscription["discounts"]] if is_for_an_item else ():
         discount = stripe.discounts[id]
-        if (discount["end"] or at + 1) > at:
+        if applies_at(discount, at):
             off = round(amount * stripe.coupons[discount["source"]["coupon"]]["percent_off"] / 100)
             discounts.append({"amount": off, "discount": id})
             amount -= off

@@ -22,7 +22,11 @@ def is_simulated(id: str) -> bool:
 
 
 def price(lookup_key: str | None, id: str | None = None, product: str | None = None) -> Json:
-    """It is yearly, or in euros or pounds, if its name says so."""
+    """Make up a monthly price in dollars, unless its name says otherwise.
+
+    For example, `pro_yearly` or `pro_annual` is yearly, and `pro_eur` and `pro_gbp` are in euros
+    and pounds.
+    """
     name = lookup_key or product or id
     interval = "year" if re.search("year|annual", name or "", re.IGNORECASE) else "month"
     currency = re.search("(?<![a-z])(eur|gbp)(?![a-z])", (name or "").lower())
@@ -44,7 +48,11 @@ def price(lookup_key: str | None, id: str | None = None, product: str | None = N
 
 
 def as_one_time(price: Json) -> Json:
-    """A made-up id gets an ending, because its product can have a recurring price too."""
+    """Return the price as a one-time price.
+
+    An id that was made up from the product gets the suffix "_once", because the same product can
+    have a recurring price too.
+    """
     id = price["id"] + ("_once" if price["id"] == f"price_sim_{price['product']}" else "")
     return price | {"id": id, "recurring": None, "type": "one_time"}
 
@@ -105,8 +113,10 @@ def subscription(id: str, customer: str, status: str, created: int, items: list[
     }
 
 
-def bought(id: str, customer: str, sold: list[Json], at: int, trial_days: int | None) -> Json:
-    """A subscription that begins at `at`. Each of `sold` has a price and a quantity."""
+def started_subscription(
+    id: str, customer: str, sold: list[Json], at: int, trial_days: int | None
+) -> Json:
+    """Return a subscription that starts at `at`. Each of `sold` has a price and a quantity."""
     trial_end = at + trial_days * DAY if trial_days else None
     items = [
         item(each["price"], each["quantity"], trial_end or at + seconds_of(each["price"]))
@@ -118,7 +128,7 @@ def bought(id: str, customer: str, sold: list[Json], at: int, trial_days: int | 
 
 
 def seconds_of(price: Json) -> int:
-    """The length of one of its periods."""
+    """Return the length of the price's billing period. A month has 30 days."""
     recurring = price["recurring"]
     days = {"day": 1, "week": 7, "month": 30, "year": 365}[recurring["interval"]]
     return int(days * DAY * recurring["interval_count"])
@@ -129,12 +139,12 @@ def items_of(subscription: Json) -> list[Json]:
     return items
 
 
-def lengths_of(items: list[Json]) -> set[int]:
+def period_lengths(items: list[Json]) -> set[int]:
     return {seconds_of(each["price"]) for each in items}
 
 
 def unit_amount(price: Json, currency: str) -> int:
-    """A tiered price counts as free."""
+    """Return the price's amount in this currency. A tiered price has none, and counts as free."""
     terms = price if price["currency"] == currency else price["currency_options"][currency]
     return terms["unit_amount"] or 0
 
@@ -144,7 +154,7 @@ def has_ended(subscription: Json) -> bool:
 
 
 def embedded(subscription: Json) -> Json:
-    """The subscription as Stripe sends it: with only its first items."""
+    """Return the subscription as Stripe sends it, with only its first page of items."""
     items = subscription["items"]
     if len(items["data"]) <= EMBEDDED_ITEMS:
         return subscription
@@ -153,7 +163,7 @@ def embedded(subscription: Json) -> Json:
 
 
 def with_item(subscription: Json, **changes: Any) -> Json:
-    """A copy whose first item has these fields changed."""
+    """Return a copy of the subscription whose first item has these fields changed."""
     first, *rest = items_of(subscription)
     return with_items(subscription, [first | changes, *rest])
 
@@ -192,7 +202,7 @@ def thin_event(type: str, object: Json, created: int) -> Json:
 
 
 def subscription_event(before: Json | None, after: Json, created: int) -> Json:
-    """The event that Stripe sends for this step."""
+    """Return the event that Stripe sends when a subscription goes from `before` to `after`."""
     if before is None:
         return event("customer.subscription.created", after, created)
     if after["status"] == "canceled":

@@ -11,7 +11,7 @@ from entitlements_tools.stripe_simulator.objects import Json, has_ended
 from entitlements_tools.stripe_simulator.payment_methods import CARD, CHOICES
 from entitlements_tools.stripe_simulator.routes.portal import listed_prices, why_it_cannot_change
 
-# When the webhooks are sent, in seconds.
+# The delays in seconds that a page offers for its webhooks, with their labels.
 DELAYS = {0: "at once", 5: "after 5 seconds", 60: "after a minute"}
 _NO_DECIMALS = ("clp", "jpy", "krw", "pyg", "vnd", "xaf", "xof")  # the common ones
 _THREE_DECIMALS = ("bhd", "jod", "kwd", "omr", "tnd")
@@ -23,8 +23,7 @@ def hosted_pages(stripe: SimulatedStripe) -> Blueprint:
 
     def send(events: list[Json]) -> None:
         delay = request.form.get("delay", 0, type=int)
-        stripe.on_change()
-        stripe.courier.send(events, min(max(delay, 0), 3600))
+        stripe.publish(events, min(max(delay, 0), 3600))
 
     @pages.route("/pay/<id>", methods=["GET", "POST"])
     def pay(id: str) -> ResponseReturnValue:
@@ -32,7 +31,7 @@ def hosted_pages(stripe: SimulatedStripe) -> Blueprint:
             raise ToolError("There is no such Checkout session.")
         session, cart, action = stripe.sessions[id], stripe.carts[id], request.form.get("action")
         if action == "succeed":
-            with stripe.lock:  # the second half of a double click finds it paid
+            with stripe.lock:  # on a double click, the second request finds the session paid
                 is_paid = stripe.sessions[id]["status"] == "complete"
                 events = [] if is_paid else buyer.pay(stripe, id, _chosen_method())
             send(events)
@@ -66,7 +65,7 @@ def hosted_pages(stripe: SimulatedStripe) -> Blueprint:
             if each["customer"] == session["customer"] and not has_ended(each)
         }
         if request.method == "POST":
-            send(_managed(stripe, session, running))
+            send(_submit_portal_form(stripe, session, running))
             after = (session["flow"] or {}).get("after_completion", {}).get("redirect", {})
             return redirect(after.get("return_url", request.path), 303)
         return render_template(
@@ -97,7 +96,7 @@ def hosted_pages(stripe: SimulatedStripe) -> Blueprint:
         return render_template("page.html", notice=str(error)), 409
 
     @pages.after_request
-    def confine(response: Response) -> Response:
+    def add_security_headers(response: Response) -> Response:
         response.headers["Content-Security-Policy"] = "default-src 'self'; img-src data:"
         response.headers["Cache-Control"] = "no-store"
         return response
@@ -110,7 +109,9 @@ def money(amount: int, currency: str) -> str:
     return f"{amount / 10**decimals:,.{decimals}f} {currency.upper()}"
 
 
-def _managed(stripe: SimulatedStripe, session: Json, running: dict[str, Json]) -> list[Json]:
+def _submit_portal_form(
+    stripe: SimulatedStripe, session: Json, running: dict[str, Json]
+) -> list[Json]:
     form, flow = request.form, stripe.portal_changes.get(session["id"])
     if flow:
         return buyer.change(

@@ -22,11 +22,12 @@ def type_of(id: str) -> str:
 
 
 def pays_unattended(id: str | None) -> bool:
+    """Return whether charging this method succeeds while the customer is away."""
     return id is not None and not id.endswith(("CustomerFail", "authenticationRequired"))
 
 
-def charged_for(stripe: SimulatedStripe, subscription: Json) -> str | None:
-    """The subscription's own method comes before the customer's."""
+def method_to_charge(stripe: SimulatedStripe, subscription: Json) -> str | None:
+    """Return the subscription's default payment method, or else the customer's."""
     settings = stripe.customers[subscription["customer"]]["invoice_settings"]
     id: str | None = subscription.get("default_payment_method")
     return id or settings["default_payment_method"]

@@ -9,7 +9,10 @@ _CLOSED = ("won", "lost", "prevented", "warning_closed")
 
 
 def open_session(stripe: SimulatedStripe, customer_id: str | None, items: list[Json]) -> str:
-    """As a team's own code would. Each item has a price and a quantity. Returns the id."""
+    """Open a payment session as an application would without our billing, and return its id.
+
+    Each item has a price and a quantity.
+    """
     id, currency = new_id("cs"), items[0]["price"]["currency"]
     if customer_id:
         stripe.add_customer(customer_id)
@@ -31,7 +34,10 @@ def open_session(stripe: SimulatedStripe, customer_id: str | None, items: list[J
 
 
 def complete(stripe: SimulatedStripe, session_id: str, *, is_delayed: bool = False) -> list[Json]:
-    """The buyer finishes the page. A delayed payment, such as a bank debit, waits for `settle`."""
+    """Complete the session as its buyer would.
+
+    A delayed payment, such as a bank debit, stays pending until `settle` is called.
+    """
     session, cart = stripe.sessions[session_id], stripe.carts[session_id]
     total = invoices.cart_total(cart)
     done = {"status": "complete", "url": None, "amount_total": total}
@@ -44,13 +50,13 @@ def complete(stripe: SimulatedStripe, session_id: str, *, is_delayed: bool = Fal
     else:
         done["payment_status"] = "no_payment_required"
     stripe.sessions[session_id] = session | done
-    return _told(stripe, "checkout.session.completed", stripe.sessions[session_id])
+    return _record_event(stripe, "checkout.session.completed", stripe.sessions[session_id])
 
 
 def charge(
     stripe: SimulatedStripe, customer_id: str | None, amount: int, currency: str, is_delayed: bool
 ) -> Json:
-    """Returns the PaymentIntent."""
+    """Create a PaymentIntent with its charge, and return the PaymentIntent."""
     id, charge_id = new_id("pi"), new_id("ch")
     shared = {
         "amount": amount,
@@ -76,7 +82,10 @@ def charge(
 
 
 def settle(stripe: SimulatedStripe, session_id: str, *, succeeds: bool) -> list[Json]:
-    """The session of a payment that has failed stays `unpaid`, like one that is pending."""
+    """Let a delayed payment succeed or fail.
+
+    After a failure the session stays `unpaid`, just as it was while the payment was pending.
+    """
     session = stripe.sessions[session_id]
     payment = stripe.payment_intents[session["payment_intent"]]
     if payment["status"] != "processing":
@@ -84,27 +93,27 @@ def settle(stripe: SimulatedStripe, session_id: str, *, succeeds: bool) -> list[
     payment["status"] = "succeeded" if succeeds else "requires_payment_method"
     session["payment_status"] = "paid" if succeeds else "unpaid"
     ending = "succeeded" if succeeds else "failed"
-    return _told(stripe, f"checkout.session.async_payment_{ending}", session)
+    return _record_event(stripe, f"checkout.session.async_payment_{ending}", session)
 
 
 def refund(stripe: SimulatedStripe, payment_id: str, amount: int | None = None) -> list[Json]:
-    """By default, all that is left. The new refund is the last of `stripe.refunds`."""
+    """Refund `amount`, or all that is left. The new refund is the last of `stripe.refunds`."""
     paid, left = _paid_charge(stripe, payment_id), refundable(stripe, payment_id)
     if not 0 < (amount or left) <= left:
         raise ToolError("That much of this payment cannot be refunded.")
     id = new_id("re")
-    stripe.refunds[id] = _about(paid, id, "refund") | {
+    stripe.refunds[id] = _for_charge(paid, id, "refund") | {
         "amount": amount or left,
         "status": "succeeded",
     }
     paid["amount_refunded"] = min(paid["amount_refunded"] + (amount or left), paid["amount"])
-    return _told(stripe, "charge.refunded", paid) + _told(
+    return _record_event(stripe, "charge.refunded", paid) + _record_event(
         stripe, "refund.updated", stripe.refunds[id]
     )
 
 
 def refundable(stripe: SimulatedStripe, payment_id: str) -> int:
-    """Nothing can be refunded while a dispute holds the money."""
+    """Return the amount that can still be refunded, which is 0 while a dispute holds the money."""
     disputes = [each["status"] for each in of_payment(stripe.disputes, payment_id)]
     if any(each != "won" and not each.startswith("warning_") for each in disputes):
         return 0
@@ -115,28 +124,33 @@ def refundable(stripe: SimulatedStripe, payment_id: str) -> int:
 
 
 def fail_refund(stripe: SimulatedStripe, refund_id: str) -> list[Json]:
-    """We do not know whether `amount_refunded` falls then, so here it does not."""
+    """Let a refund fail.
+
+    We do not know whether Stripe then lowers the charge's `amount_refunded`, so it stays as it is.
+    """
     failed = stripe.refunds[refund_id]
     failed["status"] = "failed"
-    return _told(stripe, "refund.failed", failed) + _told(stripe, "refund.updated", failed)
+    return _record_event(stripe, "refund.failed", failed) + _record_event(
+        stripe, "refund.updated", failed
+    )
 
 
 def dispute(stripe: SimulatedStripe, payment_id: str, status: str = "needs_response") -> list[Json]:
-    """The new dispute is the last of `stripe.disputes`."""
+    """Open a dispute about the payment. It becomes the last of `stripe.disputes`."""
     paid, id = _paid_charge(stripe, payment_id), new_id("du")
     paid["disputed"] = True
-    stripe.disputes[id] = _about(paid, id, "dispute") | {"status": status}
-    return _told(stripe, "charge.dispute.created", stripe.disputes[id])
+    stripe.disputes[id] = _for_charge(paid, id, "dispute") | {"status": status}
+    return _record_event(stripe, "charge.dispute.created", stripe.disputes[id])
 
 
 def move_dispute(stripe: SimulatedStripe, dispute_id: str, status: str) -> list[Json]:
     stripe.disputes[dispute_id]["status"] = status
     kind = "closed" if status in _CLOSED else "updated"
-    return _told(stripe, f"charge.dispute.{kind}", stripe.disputes[dispute_id])
+    return _record_event(stripe, f"charge.dispute.{kind}", stripe.disputes[dispute_id])
 
 
 def of_payment(stored: dict[str, Json], payment_id: str) -> list[Json]:
-    """Its refunds or its disputes, oldest first."""
+    """Return those refunds or disputes in `stored` that belong to the payment, oldest first."""
     return [each for each in list(stored.values()) if each["payment_intent"] == payment_id]
 
 
@@ -147,12 +161,12 @@ def _paid_charge(stripe: SimulatedStripe, payment_id: str) -> Json:
     return stripe.charges[payment["latest_charge"]]
 
 
-def _about(paid: Json, id: str, kind: str) -> Json:
+def _for_charge(paid: Json, id: str, kind: str) -> Json:
     shared = {name: paid[name] for name in ("amount", "currency", "payment_intent")}
     return shared | {"id": id, "object": kind, "charge": paid["id"]}
 
 
-def _told(stripe: SimulatedStripe, type: str, about: Json) -> list[Json]:
+def _record_event(stripe: SimulatedStripe, type: str, about: Json) -> list[Json]:
     event = objects.event(type, dict(about), stripe.now())
     stripe.events.append(event)
     return [event]

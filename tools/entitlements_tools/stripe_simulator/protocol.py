@@ -13,6 +13,8 @@ PAGING = "limit starting_after"
 
 
 class Refusal(Exception):
+    """An error response of Stripe's API."""
+
     def __init__(self, status: int, message: str, code: str = "", param: str = "") -> None:
         super().__init__(message)
         self.status, self.code, self.param = status, code, param
@@ -28,14 +30,14 @@ class Refusal(Exception):
 
 
 class BadParameter(Refusal):
-    """Refused before any work was done, so its idempotency key is not used up."""
+    """A request that fails validation. No work was done, so its idempotency key can be reused."""
 
     def __init__(self, param: str, code: str, message: str) -> None:
         super().__init__(400, f"{param}: {message}", code, param)
 
 
 class Unconfirmed(Refusal):
-    """We do not know what Stripe does here, so the service must not depend on it."""
+    """A request for which we do not know what Stripe does. The service must not depend on it."""
 
     CODE = "unconfirmed_by_stripe"
 
@@ -44,7 +46,7 @@ class Unconfirmed(Refusal):
 
 
 def missing(what: str, id: str, param: str = "") -> Refusal:
-    """An id in the path gives a 404, and one in a parameter a 400."""
+    """Return the error for an unknown id: a 404 if it is in the path, or a 400 if in `param`."""
     return Refusal(400 if param else 404, f"No such {what}: {id!r}", "resource_missing", param)
 
 
@@ -55,11 +57,13 @@ def found_in(stored: Mapping[str, Json], what: str, id: str, param: str = "") ->
 
 
 def takes(
-    generated: type, implemented: str = "", required: str = ""
+    sdk_type: type, implemented: str = "", required: str = ""
 ) -> Callable[[Callable[..., Json]], Callable[..., Json]]:
-    """Pass a route its parameters, with the types that `generated`, the SDK's type, gives them.
+    """Decorate a route so that it gets the request's parameters, validated against `sdk_type`.
 
-    The others list names such as `line_items.price`. Any other name is refused, not ignored.
+    `implemented` and `required` list parameter names such as `line_items.price`, separated by
+    spaces. A parameter in neither list is refused, so that the simulator never silently ignores
+    one. Pass ALL as `implemented` to accept every parameter that Stripe has.
     """
     known = f"{implemented} {required}".split()
 
@@ -67,11 +71,13 @@ def takes(
         @functools.wraps(route)
         def with_parameters(**in_path: str) -> Json:
             try:
-                params: Json = checked(generated, _nested(), is_form=True)
+                params: Json = checked(sdk_type, _nested_params(), is_form=True)
             except WrongParameter as error:
                 raise BadParameter(error.path, error.stripe_code, error.problem) from None
             for name in request.values if ALL not in known else ():
-                dotted = "".join(f"{step}." for step in _steps(name) if step and not step.isdigit())
+                dotted = "".join(
+                    f"{step}." for step in _key_path(name) if step and not step.isdigit()
+                )
                 if not any(dotted.startswith(f"{each}.") for each in known):
                     raise BadParameter(
                         name, "parameter_unknown", "the simulator does not implement it"
@@ -98,20 +104,23 @@ def page(found: Sequence[Json], params: Json) -> Json:
 
 
 def embedded_list(found: Sequence[Json]) -> Json:
-    """A list inside another object has only its first page."""
+    """Return only the first page, as Stripe does for a list inside another object."""
     return page(found, {})
 
 
 def matches(found: Json, params: Json, *fields: str) -> bool:
-    """Whether it passes the list's filters on these fields."""
+    """Return whether the object equals the list request's filters on these fields."""
     return all(params[name] == found.get(name) for name in fields if name in params)
 
 
-def _nested() -> Json:
-    """The request's parameters as nested dicts of text. A list has its indexes as keys."""
+def _nested_params() -> Json:
+    """Return the request's parameters as nested dicts of strings.
+
+    A list has its indexes as keys: `items[0][price]=p` gives {"items": {"0": {"price": "p"}}}.
+    """
     params: Json = {}
     for name, values in request.values.lists():
-        *outer, last = _steps(name)
+        *outer, last = _key_path(name)
         inner = params
         for step in outer:
             inner = inner.setdefault(step, {})
@@ -120,5 +129,5 @@ def _nested() -> Json:
     return params
 
 
-def _steps(name: str) -> list[str]:
+def _key_path(name: str) -> list[str]:
     return name.replace("]", "").split("[")

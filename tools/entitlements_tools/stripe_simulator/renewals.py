@@ -1,7 +1,8 @@
-"""What time does to a subscription and its invoices."""
+"""What happens to a subscription as time passes: renewals, their charges, and expiries."""
 
 from entitlements_tools.stripe_simulator import invoices, objects, schedules
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
+from entitlements_tools.stripe_simulator.discounts import applies_at
 from entitlements_tools.stripe_simulator.objects import Json, items_of
 from entitlements_tools.stripe_simulator.protocol import Refusal
 
@@ -15,13 +16,17 @@ def check_advance(subscription: Json, since: int, until: int) -> None:
 
 
 def pass_time(stripe: SimulatedStripe, id: str, until: int) -> list[Json]:
-    """Returns the events. A failed payment is not retried, and the subscription stays past due."""
+    """Do all that falls due for the subscription up to `until`, and return the events.
+
+    Unlike Stripe, the simulator does not retry a failed payment, so the subscription stays past
+    due.
+    """
     events = []
     while not objects.has_ended(before := stripe.subscriptions[id]):
         end, pending = period_end(before), before.get("pending_update")
         draft = _draft_to_charge(stripe, before)
         if draft and draft["created"] + DRAFT_SECONDS <= until:
-            after = _charged(stripe, before, draft)
+            after = _charge_draft(stripe, before, draft)
         elif pending and min(pending["expires_at"], end) <= until:
             after = invoices.without_pending_update(stripe, before)
         elif before["cancel_at"] and before["cancel_at"] <= min(end, until):
@@ -55,7 +60,7 @@ def waiting_change(stripe: SimulatedStripe, subscription: Json) -> Json | None:
 
 
 def next_period(stripe: SimulatedStripe, before: Json) -> tuple[Json, list[Json]]:
-    """The subscription once its period has ended, and the lines of the invoice for that."""
+    """Return the subscription in its next period, and the lines of the invoice for that period."""
     at, phase = period_end(before), waiting_change(stripe, before)
     after = schedules.in_phase(before, phase) if phase else before
     old = items_of(after)
@@ -63,9 +68,9 @@ def next_period(stripe: SimulatedStripe, before: Json) -> tuple[Json, list[Json]
     billed = [each for each in items if each not in old]
     if phase and phase.get("billing_cycle_anchor") == "phase_start":
         after = after | {"billing_cycle_anchor": at}
-    elif phase and objects.lengths_of(old) != objects.lengths_of(items_of(before)):
-        billed = []  # without its anchor, a new interval starts unbilled
-    lasting = [id for id in after["discounts"] if (stripe.discounts[id]["end"] or at + 1) > at]
+    elif phase and objects.period_lengths(old) != objects.period_lengths(items_of(before)):
+        billed = []  # Stripe bills a new interval only if the phase resets the anchor
+    lasting = [id for id in after["discounts"] if applies_at(stripe.discounts[id], at)]
     lines = invoices.whole_periods(billed, before["currency"])
     lines += invoices.pending_lines(stripe, before["customer"])
     return objects.with_items(after, items) | {"discounts": lasting}, lines
@@ -88,26 +93,35 @@ def _backdated(stripe: SimulatedStripe, subscription: Json, end: int) -> Json:
 
 
 def _renewed(stripe: SimulatedStripe, before: Json, at: int) -> Json:
-    """The new period starts while its invoice is a draft. After its last phase, a schedule goes."""
+    """Return the subscription in its next period, and store that period's invoice as a draft.
+
+    Its schedule moves to the next phase, or is released if the last phase has ended.
+    """
     after, lines = next_period(stripe, before)
     schedule = schedules.schedule_of(stripe, before)
     if schedule and (phase := waiting_change(stripe, before)):
         schedule["current_phase"] = {name: phase[name] for name in ("start_date", "end_date")}
     elif schedule and at >= schedule["current_phase"]["end_date"]:
         after = schedules.detach(stripe, after)
-    invoice = invoices.keep(stripe, invoices.draft(stripe, after, lines, "cycle", at))
+    invoice = invoices.store_draft(stripe, invoices.draft(stripe, after, lines, "cycle", at))
     status = "active" if after["status"] == "trialing" else after["status"]
     return after | {"latest_invoice": invoice["id"], "status": status}
 
 
 def _draft_to_charge(stripe: SimulatedStripe, subscription: Json) -> Json | None:
-    """An unpaid subscription's invoices stay drafts."""
-    mine = invoices.all_of(stripe, subscription["id"]) if subscription["status"] != "unpaid" else []
-    return next((each for each in mine if each["status"] == "draft"), None)
+    """Return the oldest draft, if any. Stripe charges none while the subscription is unpaid."""
+    issued = (
+        invoices.all_of(stripe, subscription["id"]) if subscription["status"] != "unpaid" else []
+    )
+    return next((each for each in issued if each["status"] == "draft"), None)
 
 
-def _charged(stripe: SimulatedStripe, subscription: Json, draft: Json) -> Json:
-    """Only the newest invoice decides the status, so a later one can hide a failed renewal."""
+def _charge_draft(stripe: SimulatedStripe, subscription: Json, draft: Json) -> Json:
+    """Charge the draft, and return the subscription with the status that results.
+
+    Only the newest invoice decides the status. So if an upgrade was paid after the renewal was
+    drafted, the subscription stays active even though the renewal fails.
+    """
     is_paid = invoices.finalize(stripe, draft["id"])["status"] == "paid"
     if draft["id"] != subscription["latest_invoice"]:
         return subscription

@@ -1,11 +1,15 @@
-"""Subscription schedules. A phase replaces the subscription's settings, even with nothing."""
+"""Subscription schedules.
+
+A phase replaces the subscription's settings. One that a phase leaves out, such as a discount, is
+removed from the subscription.
+"""
 
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.discounts import (
-    discounts_for,
+    apply_discounts,
+    find_tax_rates,
     item_settings,
-    tax_rates_for,
 )
 from entitlements_tools.stripe_simulator.objects import Json, items_of, seconds_of
 from entitlements_tools.stripe_simulator.protocol import Refusal, Unconfirmed
@@ -21,11 +25,14 @@ _UNSET: Json = {
 
 
 def attach(stripe: SimulatedStripe, subscription: Json) -> Json:
-    """Make a schedule of the running period. It lacks the items' metadata."""
+    """Create a schedule whose only phase is the current period, and return it.
+
+    The phase does not copy the items' metadata.
+    """
     if objects.has_ended(subscription) or subscription.get("schedule"):
         raise Refusal(400, "The subscription has ended, or has a schedule already.")
     items, id = items_of(subscription), objects.new_id("sub_sched")
-    if len({seconds_of(each["price"]) for each in items}) > 1:
+    if len(objects.period_lengths(items)) > 1:
         raise Unconfirmed("a schedule for mixed intervals")
     span = {
         "start_date": items[0]["current_period_start"],
@@ -53,22 +60,27 @@ def attach(stripe: SimulatedStripe, subscription: Json) -> Json:
 
 
 def update(stripe: SimulatedStripe, schedule: Json, params: Json) -> list[Json]:
-    """Returns the events. The first phase applies at once, so what it leaves out is lost."""
+    """Replace the schedule's phases, and return the events.
+
+    The first phase applies at once, so the subscription loses any setting that it leaves out.
+    """
     if schedule["status"] != "active":
         raise Refusal(400, f"The schedule is {schedule['status']}.")
     before, (first, *later) = stripe.subscriptions[schedule["subscription"]], params["phases"]
     span = schedule["current_phase"]
-    phases = [_phase(stripe, before, first, stripe.time_of(before)) | span]
-    if {name: first.get(name) for name in span} != span or _sold(phases[0]["items"]) != _sold(
-        items_of(before)
-    ):
+    phases = [_phase_from_params(stripe, before, first, stripe.time_of(before)) | span]
+    if {name: first.get(name) for name in span} != span or _quantities(
+        phases[0]["items"]
+    ) != _quantities(items_of(before)):
         raise Refusal(400, "The simulator needs the first phase as it is.", param="phases")
     for each in later:
         if "duration" not in each or each.keys() & span.keys():
             raise Refusal(400, "The simulator needs a later phase's duration.", param="phases")
         start = phases[-1]["end_date"]
         end = start + seconds_of({"recurring": {"interval_count": 1} | each["duration"]})
-        phases.append(_phase(stripe, before, each, start) | {"start_date": start, "end_date": end})
+        phases.append(
+            _phase_from_params(stripe, before, each, start) | {"start_date": start, "end_date": end}
+        )
     given = {name: params[name] for name in ("metadata", "end_behavior") if name in params}
     stripe.schedules[schedule["id"]] = schedule | given | {"phases": phases}
     after = in_phase(before, phases[0])
@@ -80,15 +92,15 @@ def schedule_of(stripe: SimulatedStripe, subscription: Json) -> Json | None:
 
 
 def in_phase(subscription: Json, phase: Json) -> Json:
-    """The subscription with the phase's items and settings, still in its old period."""
+    """Return the subscription with the phase's items and settings, but still in its old period."""
     old = items_of(subscription)
     by_price = {each["price"]["id"]: each for each in old}
     items = [
-        _with(by_price.get(each["price"]["id"], old[0] | {"id": objects.new_id("si")}), each)
+        _merged(by_price.get(each["price"]["id"], old[0] | {"id": objects.new_id("si")}), each)
         for each in phase["items"]
     ]
     settings = {name: phase.get(name, unset) for name, unset in _UNSET.items()}
-    return _with(objects.with_items(subscription, items), settings)
+    return _merged(objects.with_items(subscription, items), settings)
 
 
 def detach(stripe: SimulatedStripe, subscription: Json, status: str = "released") -> Json:
@@ -100,7 +112,7 @@ def detach(stripe: SimulatedStripe, subscription: Json, status: str = "released"
     return subscription | {"schedule": None} | ending
 
 
-def _phase(stripe: SimulatedStripe, subscription: Json, asked: Json, at: int) -> Json:
+def _phase_from_params(stripe: SimulatedStripe, subscription: Json, asked: Json, at: int) -> Json:
     present = {each["price"]["id"]: each for each in items_of(subscription)}
     items = []
     for each in asked["items"]:
@@ -116,16 +128,19 @@ def _phase(stripe: SimulatedStripe, subscription: Json, asked: Json, at: int) ->
         | asked
         | {
             "items": items,
-            "discounts": discounts_for(stripe, asked.get("discounts"), at),
-            "default_tax_rates": tax_rates_for(stripe, asked.get("default_tax_rates")),
+            "discounts": apply_discounts(stripe, asked.get("discounts"), at),
+            "default_tax_rates": find_tax_rates(stripe, asked.get("default_tax_rates")),
         }
     )
 
 
-def _sold(items: list[Json]) -> dict[str, int | None]:
+def _quantities(items: list[Json]) -> dict[str, int | None]:
     return {each["price"]["id"]: each.get("quantity") for each in items}
 
 
-def _with(old: Json, new: Json) -> Json:
-    """A field that is empty in both stays as it is, so that no event reports it as changed."""
+def _merged(old: Json, new: Json) -> Json:
+    """Return `old` updated with `new`.
+
+    A field that is empty in both is left alone, or an event would report a change from None to [].
+    """
     return old | {name: value for name, value in new.items() if value or old.get(name)}

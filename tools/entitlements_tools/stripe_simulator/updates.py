@@ -5,48 +5,51 @@ from typing import NamedTuple
 
 from entitlements_tools.stripe_simulator import invoices, objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.objects import Json, items_of, lengths_of, seconds_of
-from entitlements_tools.stripe_simulator.payment_methods import charged_for, type_of
+from entitlements_tools.stripe_simulator.objects import Json, items_of, period_lengths, seconds_of
+from entitlements_tools.stripe_simulator.payment_methods import method_to_charge, type_of
 from entitlements_tools.stripe_simulator.protocol import Refusal, Unconfirmed, missing
 from entitlements_tools.stripe_simulator.routes.checkout import check_currency, line_item
 
 PENDING_SECONDS = 23 * 3600
-_NO_SETTINGS: Json = {"discounts": [], "metadata": {}, "tax_rates": []}
+_EMPTY_ITEM_SETTINGS: Json = {"discounts": [], "metadata": {}, "tax_rates": []}
 
 
 class Effect(NamedTuple):
+    """What an update would do, before anything is stored or charged."""
+
     subscription: Json
-    lines: list[Json]  # of the invoice that it makes at once
+    lines: list[Json]  # the lines of the invoice that is issued at once
     for_later: Sequence[Json] = ()  # prorations that become pending invoice items
 
 
 def update(stripe: SimulatedStripe, before: Json, params: Json) -> list[Json]:
-    """Returns the events."""
+    """Apply the update, issue any invoice for it, and return the events."""
     if settings := params.keys() & {"default_payment_method", "discounts"}:
         if before.get("schedule"):
             raise Unconfirmed("whether a new card or coupon survives a schedule's next phase")
         raise Refusal(400, "The simulator does not change this.", param=settings.pop())
-    may_wait = params.get("payment_behavior") == "pending_if_incomplete"
-    if may_wait:
+    waits_for_payment = params.get("payment_behavior") == "pending_if_incomplete"
+    if waits_for_payment:
         _check_pending_update(stripe, before, params)
     elif before.get("pending_update") and "items" in params:
         raise Unconfirmed("what another kind of change does to a pending update")
     after, lines, for_later = effect_of(stripe, before, params)
-    if lines and not may_wait:  # the invoice of a pending update leaves them out
+    if lines and not waits_for_payment:
+        # Stripe adds pending invoice items, except to the invoice of a pending update.
         lines += invoices.pending_lines(stripe, before["customer"])
-    if invoices.draft(stripe, after, lines, "update")["amount_due"] and not charged_for(
+    if invoices.draft(stripe, after, lines, "update")["amount_due"] and not method_to_charge(
         stripe, before
     ):
         raise Refusal(400, "This customer has no payment method.", "resource_missing")
 
-    cleared = invoices.without_pending_update(stripe, before) if may_wait else before
+    cleared = invoices.without_pending_update(stripe, before) if waits_for_payment else before
     after |= {"pending_update": cleared.get("pending_update")}
     for each in for_later:
         invoices.add_item(stripe, before["customer"], each["amount"], each["currency"])
     if lines:
         invoice = invoices.issue(stripe, after, lines, "update")
-        if invoice["status"] == "open" and may_wait:
-            after = cleared | {"pending_update": _pending(stripe, before, after)}
+        if invoice["status"] == "open" and waits_for_payment:
+            after = cleared | {"pending_update": _pending_update(stripe, before, after)}
         elif invoice["status"] == "open":
             after |= {"status": "past_due"}
         after |= {"latest_invoice": invoice["id"]}
@@ -66,7 +69,7 @@ def effect_of(stripe: SimulatedStripe, before: Json, params: Json) -> Effect:
         if not all(e["current_period_start"] <= at <= e["current_period_end"] for e in old):
             raise Refusal(400, "It must be within the current period.", param="proration_date")
 
-    new = _items(stripe, before, params.get("items", []))
+    new = _updated_items(stripe, before, params.get("items", []))
     after = before | _cancellation(before, params)
     if before["status"] == "trialing":
         if asks_for_a_period:
@@ -74,12 +77,14 @@ def effect_of(stripe: SimulatedStripe, before: Json, params: Json) -> Effect:
         return Effect(objects.with_items(after, new), [])
 
     is_classic = before.get("billing_mode", {}).get("type") == "classic"
-    starts_a_period = asks_for_a_period or (is_classic and lengths_of(new) != lengths_of(old))
+    starts_a_period = asks_for_a_period or (
+        is_classic and period_lengths(new) != period_lengths(old)
+    )
     if starts_a_period:
         new = [invoices.in_new_period(each, at) for each in new]
         after["billing_cycle_anchor"] = at
     else:  # flexible billing mode keeps the anchor, even for an item with another interval
-        new = [_on_the_anchor(each, before, at) for each in new]
+        new = [_aligned_to_anchor(each, before, at) for each in new]
     credits = [invoices.line(e, currency, at, is_credit=True) for e in old if e not in new]
     charges = [invoices.line(each, currency, at) for each in new if each not in old]
     behavior = params.get("proration_behavior", "create_prorations")
@@ -90,7 +95,7 @@ def effect_of(stripe: SimulatedStripe, before: Json, params: Json) -> Effect:
     return Effect(objects.with_items(after, new), credits + charges)
 
 
-def _items(stripe: SimulatedStripe, subscription: Json, asked: list[Json]) -> list[Json]:
+def _updated_items(stripe: SimulatedStripe, subscription: Json, asked: list[Json]) -> list[Json]:
     items = {each["id"]: each for each in items_of(subscription)}
     first = items_of(subscription)[0]
     for each in asked:
@@ -100,13 +105,14 @@ def _items(stripe: SimulatedStripe, subscription: Json, asked: list[Json]) -> li
         if each.get("deleted"):
             del items[id]
         elif "price" in each:
-            sold = line_item(stripe, {"quantity": 1} | each, "items")  # the quantity starts anew
+            # A new price resets the quantity to 1, unless the request gives one.
+            sold = line_item(stripe, {"quantity": 1} | each, "items")
             try:
                 check_currency(sold["price"], subscription["currency"], "items")
             except Refusal:
                 raise Unconfirmed("the error for a price in another currency") from None
             id = id or objects.new_id("si")
-            items[id] = items.get(id, first | _NO_SETTINGS) | sold | {"id": id}
+            items[id] = items.get(id, first | _EMPTY_ITEM_SETTINGS) | sold | {"id": id}
         elif (stripe.price(items[id]["price"]["id"]) or items[id]["price"])["active"]:
             items[id] = items[id] | {"quantity": each["quantity"]}
         else:
@@ -117,6 +123,7 @@ def _items(stripe: SimulatedStripe, subscription: Json, asked: list[Json]) -> li
 
 
 def _cancellation(subscription: Json, params: Json) -> Json:
+    """Return the subscription's cancellation fields that these parameters change."""
     given = params.keys() & {"cancel_at", "cancel_at_period_end"}
     if not given:
         return {}
@@ -127,7 +134,7 @@ def _cancellation(subscription: Json, params: Json) -> Json:
     ends = [each["current_period_end"] for each in items_of(subscription)]
     if is_set := params.get("cancel_at_period_end"):
         return {"cancel_at": min(ends), "cancel_at_period_end": is_set}
-    if "cancel_at" not in params:  # this does not undo a cancellation that was set as a time
+    if "cancel_at" not in params:  # clearing the flag does not undo a `cancel_at` date
         was_set = subscription["cancel_at_period_end"]
         return {"cancel_at": None, "cancel_at_period_end": False} if was_set else {}
     named = {"min_period_end": min(ends), "max_period_end": max(ends), "": None}
@@ -136,14 +143,14 @@ def _cancellation(subscription: Json, params: Json) -> Json:
 
 
 def _check_pending_update(stripe: SimulatedStripe, subscription: Json, params: Json) -> None:
-    method = charged_for(stripe, subscription)
-    for is_so, words in (
+    method = method_to_charge(stripe, subscription)
+    for applies, words in (
         ("cancel_at" in params, "cancel_at"),
         (subscription["collection_method"] == "send_invoice", "send_invoice"),
         (method and type_of(method) == "us_bank_account", "a bank debit"),
         ((subscription.get("managed_payments") or {}).get("enabled"), "Managed Payments"),
     ):
-        if is_so:
+        if applies:
             raise Refusal(
                 400, f"A pending update cannot go with {words}.", param="payment_behavior"
             )
@@ -151,7 +158,7 @@ def _check_pending_update(stripe: SimulatedStripe, subscription: Json, params: J
         raise Unconfirmed("removing an item in a pending update")
 
 
-def _pending(stripe: SimulatedStripe, before: Json, after: Json) -> Json:
+def _pending_update(stripe: SimulatedStripe, before: Json, after: Json) -> Json:
     anchor = after.get("billing_cycle_anchor")
     return {
         "billing_cycle_anchor": None if anchor == before.get("billing_cycle_anchor") else anchor,
@@ -160,8 +167,9 @@ def _pending(stripe: SimulatedStripe, before: Json, after: Json) -> Json:
     }
 
 
-def _on_the_anchor(item: Json, subscription: Json, at: int) -> Json:
-    if seconds_of(item["price"]) in lengths_of(items_of(subscription)):
+def _aligned_to_anchor(item: Json, subscription: Json, at: int) -> Json:
+    """If the item has a new interval, give it the period that counts from the billing anchor."""
+    if seconds_of(item["price"]) in period_lengths(items_of(subscription)):
         return item
     anchor, length = subscription["billing_cycle_anchor"], seconds_of(item["price"])
     return invoices.in_new_period(item, anchor + (at - anchor) // length * length)

@@ -29,33 +29,32 @@ from entitlements_tools.stripe_simulator.protocol import (
 )
 from entitlements_tools.stripe_simulator.routes.customers import find_customer
 
-_OF_A_CHANGE = "items billing_cycle_anchor proration_behavior proration_date"
-_OF_AN_UPDATE = "payment_behavior cancel_at cancel_at_period_end default_payment_method discounts"
-_OF_A_PREVIEW = " ".join(f"subscription_details.{name}" for name in _OF_A_CHANGE.split())
+_CHANGE_PARAMS = "items billing_cycle_anchor proration_behavior proration_date"
+_UPDATE_PARAMS = "payment_behavior cancel_at cancel_at_period_end default_payment_method discounts"
+_PREVIEW_PARAMS = " ".join(f"subscription_details.{name}" for name in _CHANGE_PARAMS.split())
 
 
-def carried_out(stripe: SimulatedStripe, step: Callable[[], list[Json]]) -> None:
-    """Takes a step that changes subscriptions, and sends the events that it returns."""
+def apply_and_publish(stripe: SimulatedStripe, step: Callable[[], list[Json]]) -> None:
+    """Run `step` under the lock, and publish the events it returns. A ToolError gives a 400."""
     try:
         with stripe.lock:
             events = step()
     except ToolError as error:
         raise Refusal(400, str(error)) from None
-    stripe.on_change()
-    stripe.courier.send(events)
+    stripe.publish(events)
 
 
 def change_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
     previews: dict[str, Json] = {}
-    carry_out = partial(carried_out, stripe)
+    apply = partial(apply_and_publish, stripe)
 
     def find(id: str, param: str = "") -> Json:
         return found_in(stripe.subscriptions, "subscription", id, param)
 
     @api.post("/v1/subscriptions/<id>")
-    @takes(sdk.SubscriptionUpdateParams, f"{_OF_A_CHANGE} {_OF_AN_UPDATE}")
+    @takes(sdk.SubscriptionUpdateParams, f"{_CHANGE_PARAMS} {_UPDATE_PARAMS}")
     def update_subscription(params: Json, id: str) -> Json:
-        carry_out(lambda: updates.update(stripe, find(id), params))
+        apply(lambda: updates.update(stripe, find(id), params))
         return embedded(find(id))
 
     @api.delete("/v1/subscriptions/<id>")
@@ -67,11 +66,11 @@ def change_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             ended = schedules.detach(stripe, find(id), "canceled") | {"status": "canceled"}
             return [stripe.put(ended, stripe.tick())]
 
-        carry_out(cancel)
+        apply(cancel)
         return embedded(find(id))
 
     @api.post("/v1/invoices/create_preview")
-    @takes(sdk.InvoiceCreatePreviewParams, f"schedule subscription {_OF_A_PREVIEW}")
+    @takes(sdk.InvoiceCreatePreviewParams, f"schedule subscription {_PREVIEW_PARAMS}")
     def preview(params: Json) -> Json:
         if id := params.get("schedule"):
             schedule = found_in(stripe.schedules, "subscription schedule", id, "schedule")
@@ -84,7 +83,7 @@ def change_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             lines += invoices.pending_lines(stripe, subscription["customer"])
             invoice = invoices.draft(stripe, subscription, lines, "update")
         else:
-            invoice = _renewal(stripe, subscription)
+            invoice = _renewal_preview(stripe, subscription)
         previews[f"upcoming_{invoice['id']}"] = invoice
         return _as_sent(invoice | {"id": f"upcoming_{invoice['id']}"})
 
@@ -113,7 +112,7 @@ def change_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
     @takes(sdk.InvoiceVoidInvoiceParams)
     def void_invoice(params: Json, id: str) -> Json:
         found_in(stripe.invoices, "invoice", id)
-        carry_out(lambda: invoices.void(stripe, id))
+        apply(lambda: invoices.void(stripe, id))
         return _as_sent(stripe.invoices[id])
 
     @api.post("/v1/invoices/<id>/finalize")
@@ -125,7 +124,7 @@ def change_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             revives = invoice["status"] == "paid" and before["status"] in ("past_due", "unpaid")
             return [stripe.put(before | {"status": "active"}, stripe.tick())] if revives else []
 
-        carry_out(finalize)
+        apply(finalize)
         return _as_sent(stripe.invoices[id])
 
     @api.post("/v1/invoices/<id>/mark_uncollectible")
@@ -160,7 +159,7 @@ def change_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         return {"id": id, "object": "payment_method", "type": payment_methods.type_of(id)}
 
 
-def _renewal(stripe: SimulatedStripe, subscription: Json) -> Json:
+def _renewal_preview(stripe: SimulatedStripe, subscription: Json) -> Json:
     end = renewals.period_end(subscription)
     if objects.has_ended(subscription) or (subscription["cancel_at"] or end + 1) <= end:
         raise Unconfirmed("the preview of a subscription that does not renew")

@@ -4,13 +4,14 @@ from flask import Blueprint, request
 from stripe.params import checkout
 
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.discounts import coupon_in
+from entitlements_tools.stripe_simulator.discounts import find_coupon
 from entitlements_tools.stripe_simulator.objects import DAY, Json, has_ended, new_id, seconds_of
 from entitlements_tools.stripe_simulator.protocol import (
     ALL,
     PAGING,
     Refusal,
     embedded_list,
+    found_in,
     matches,
     missing,
     page,
@@ -33,9 +34,7 @@ _NOT_WITH_MANAGED_PAYMENTS = {
 
 def checkout_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
     def find(id: str) -> Json:
-        if id not in stripe.sessions:
-            raise missing("checkout session", id)
-        return stripe.sessions[id]
+        return found_in(stripe.sessions, "checkout session", id)
 
     def lines(id: str) -> list[Json]:
         items = stripe.carts[id]["items"] if id in stripe.carts else []
@@ -49,7 +48,8 @@ def checkout_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             session = session | {"payment_intent": expanded_payment(stripe, id, inner)}
         return session
 
-    # Any option is taken and kept in the cart. The page acts on trials, coupons and the card.
+    # Every option is accepted and stored in the cart. Paying applies only the trial, the coupons
+    # and `payment_method_collection`.
     @api.post("/v1/checkout/sessions")
     @takes(checkout.SessionCreateParams, ALL, required="mode customer line_items success_url")
     def create_session(params: Json) -> Json:
@@ -129,6 +129,7 @@ def checkout_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
 def line_item(
     stripe: SimulatedStripe, item: Json, param: str, *, may_be_once: bool = False
 ) -> Json:
+    """Return the price and quantity that an item of a request names, or raise Refusal."""
     price = stripe.price(item.get("price", ""))
     if price is None or not price["active"]:
         raise missing("active price", item.get("price", ""), param)
@@ -159,7 +160,7 @@ def _currency(stripe: SimulatedStripe, params: Json, items: list[Json]) -> str:
 
 
 def _check_options(stripe: SimulatedStripe, params: Json, items: list[Json]) -> bool:
-    """Returns whether Managed Payments is on."""
+    """Raise Refusal for options that Stripe refuses. Return whether Managed Payments is on."""
 
     def is_on(name: str, default: bool = False) -> bool:
         return bool(params.get(name, {}).get("enabled", default))
@@ -169,7 +170,7 @@ def _check_options(stripe: SimulatedStripe, params: Json, items: list[Json]) -> 
     if "discounts" in params and "allow_promotion_codes" in params:
         raise Refusal(400, "Give only one of discounts and allow_promotion_codes.")
     for each in params.get("discounts", ()):
-        coupon_in(stripe, each)
+        find_coupon(stripe, each)
     if is_on("managed_payments", stripe.manages_payments_by_default):
         for name in params.keys() & _NOT_WITH_MANAGED_PAYMENTS:
             raise Refusal(400, f"{name} cannot be set while Managed Payments is on.", param=name)

@@ -6,8 +6,8 @@ from stripe.params import test_helpers as sdk
 from entitlements_tools.stripe_simulator import renewals
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.objects import Json, has_ended, new_id
-from entitlements_tools.stripe_simulator.protocol import Refusal, missing, takes
-from entitlements_tools.stripe_simulator.routes.changes import carried_out
+from entitlements_tools.stripe_simulator.protocol import Refusal, found_in, takes
+from entitlements_tools.stripe_simulator.routes.changes import apply_and_publish
 from entitlements_tools.stripe_simulator.routes.customers import delete_customer
 
 _CLOCKS = "/v1/test_helpers/test_clocks"
@@ -15,9 +15,7 @@ _CLOCKS = "/v1/test_helpers/test_clocks"
 
 def clock_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
     def find(id: str) -> Json:
-        if id not in stripe.test_clocks:
-            raise missing("test clock", id)
-        return stripe.test_clocks[id]
+        return found_in(stripe.test_clocks, "test clock", id)
 
     def on_clock(id: str, stored: dict[str, Json]) -> list[Json]:
         return [each for each in list(stored.values()) if each.get("test_clock") == id]
@@ -49,8 +47,9 @@ def clock_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             stripe.test_clocks[id] = before | params
             return [e for each in running for e in renewals.pass_time(stripe, each["id"], until)]
 
-        carried_out(stripe, advance)
-        return before | {"status": "advancing"}  # Stripe's is ready only later, so callers poll
+        apply_and_publish(stripe, advance)
+        # Stripe advances a clock in the background, so callers have to poll until it is ready.
+        return before | {"status": "advancing"}
 
     @api.delete(f"{_CLOCKS}/<id>")
     @takes(sdk.TestClockDeleteParams)

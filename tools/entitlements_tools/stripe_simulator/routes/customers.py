@@ -68,8 +68,7 @@ def delete_customer(stripe: SimulatedStripe, id: str) -> None:
             if each["customer"] == id and not objects.has_ended(each)
         ]
         stripe.customers[id] = {"id": id, "object": "customer", "deleted": True}
-    stripe.on_change()
-    stripe.courier.send(events)
+    stripe.publish(events)
 
 
 def find_customer(stripe: SimulatedStripe, id: str, param: str = "") -> Json:

@@ -27,10 +27,6 @@ def payment_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         found = list(stored.values())[::-1]
         return page([e for e in found if matches(e, params, "charge", "payment_intent")], params)
 
-    def send(events: list[Json]) -> None:
-        stripe.on_change()
-        stripe.courier.send(events)
-
     @api.post("/v1/payment_intents")
     @takes(
         sdk.PaymentIntentCreateParams,
@@ -41,7 +37,7 @@ def payment_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         customer_id, amount = params.get("customer"), params["amount"]
         payment = payments.charge(stripe, customer_id, amount, params["currency"], False)
         if params["payment_method"] == DISPUTED_CARD:
-            send(payments.dispute(stripe, payment["id"]))
+            stripe.publish(payments.dispute(stripe, payment["id"]))
         return payment
 
     @api.get("/v1/payment_intents")
@@ -67,7 +63,7 @@ def payment_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             events = payments.refund(stripe, params["payment_intent"], params.get("amount"))
         except ToolError as error:
             raise Refusal(400, str(error)) from None
-        send(events)
+        stripe.publish(events)
         return dict(events[-1]["data"]["object"])
 
     @api.get("/v1/refunds")
@@ -92,7 +88,11 @@ def payment_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
 
 
 def expanded_payment(stripe: SimulatedStripe, id: str, expand: Sequence[str]) -> Json:
-    """We do not know what a forbidden expansion gives. Here it silently stays an id."""
+    """Return the PaymentIntent, with its charge and refunds if `expand` asks for them.
+
+    We do not know what Stripe does if the key may not read refunds. Here the charge then stays an
+    id, without an error.
+    """
     payment = stripe.payment_intents[id]
     if "latest_charge.refunds" not in expand or "GET /v1/refunds".startswith(stripe.forbidden):
         return dict(payment)

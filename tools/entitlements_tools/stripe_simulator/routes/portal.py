@@ -6,9 +6,16 @@ from flask import Blueprint, request
 from stripe.params import billing_portal
 
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
-from entitlements_tools.stripe_simulator.discounts import coupon_in
+from entitlements_tools.stripe_simulator.discounts import find_coupon
 from entitlements_tools.stripe_simulator.objects import Json, items_of, new_id
-from entitlements_tools.stripe_simulator.protocol import PAGING, Refusal, missing, page, takes
+from entitlements_tools.stripe_simulator.protocol import (
+    PAGING,
+    Refusal,
+    Unconfirmed,
+    missing,
+    page,
+    takes,
+)
 from entitlements_tools.stripe_simulator.routes.checkout import check_currency, line_item
 from entitlements_tools.stripe_simulator.routes.customers import find_customer
 
@@ -34,6 +41,11 @@ def portal_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         }
         return page([{"id": _CONFIGURATION, "is_default": True, "features": features}], params)
 
+    @api.post("/v1/billing_portal/configurations")
+    @takes(billing_portal.ConfigurationCreateParams, "name", required="features")
+    def create_configuration(params: Json) -> Json:
+        raise Unconfirmed("what the portal confirms under a narrower configuration")
+
     @api.post("/v1/billing_portal/sessions")
     @takes(
         billing_portal.SessionCreateParams,
@@ -49,7 +61,9 @@ def portal_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             raise Refusal(400, "The portal has no default configuration. Save its settings.")
         id, flow = new_id("bps"), params.get("flow_data")
         if flow:
-            stripe.portal_changes[id] = _change_in(stripe, stripe.portal, flow, params["customer"])
+            stripe.portal_changes[id] = _validated_change(
+                stripe, stripe.portal, flow, params["customer"]
+            )
         stripe.portal_sessions[id] = {
             "id": id,
             "object": "billing_portal.session",
@@ -70,18 +84,22 @@ def listed_prices(stripe: SimulatedStripe) -> list[Json]:
 
 def why_it_cannot_change(subscription: Json) -> str | None:
     items = items_of(subscription)
-    for is_so, words in (
+    for applies, words in (
         (subscription.get("schedule"), "has a schedule"),
         (len(items) != 1, "has several items"),
         (any("quantity" not in each for each in items), "is metered"),
         (subscription["collection_method"] == "send_invoice", "is paid by invoice"),
     ):
-        if is_so:
+        if applies:
             return f"The portal cannot change a subscription that {words}."
     return None
 
 
-def _change_in(stripe: SimulatedStripe, settings: Json, flow: Json, customer_id: str) -> Json:
+def _validated_change(
+    stripe: SimulatedStripe, settings: Json, flow: Json, customer_id: str
+) -> Json:
+    """Return the change that a portal session's `flow_data` asks for, or raise Refusal."""
+
     def refusal(message: str) -> Refusal:
         return Refusal(400, message, param="flow_data")
 
@@ -107,5 +125,5 @@ def _change_in(stripe: SimulatedStripe, settings: Json, flow: Json, customer_id:
         if "price" not in allowed or item["price"] not in listed_prices(stripe):
             raise refusal("The portal's configuration lacks this price.")
     for each in change.get("discounts", ()):
-        coupon_in(stripe, each)
+        find_coupon(stripe, each)
     return {"subscription": subscription["id"], "discounts": change.get("discounts"), **item}

@@ -15,8 +15,8 @@ def product_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         if id not in stripe.products | {each["product"] for each in stripe.prices}:
             raise missing("product", id, param)
 
-    def change(price: Json, fields: Json) -> None:
-        """The items that are on a price show its new fields too."""
+    def change_price(price: Json, fields: Json) -> None:
+        """Update the price, and its copies in the items of subscriptions and schedules."""
         phases = [phase for each in list(stripe.schedules.values()) for phase in each["phases"]]
         owners = [
             *(items_of(s) for s in list(stripe.subscriptions.values())),
@@ -56,7 +56,7 @@ def product_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         for old in [each for each in stripe.prices if key and each["lookup_key"] == key]:
             if not params.get("transfer_lookup_key"):
                 raise Refusal(400, "Another price has this lookup key.", param="lookup_key")
-            change(old, {"lookup_key": None})
+            change_price(old, {"lookup_key": None})
         params.pop("transfer_lookup_key", None)
         usual = objects.price(key, id=new_id("price"))
         price = objects.as_one_time(usual) | params
@@ -65,7 +65,7 @@ def product_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         if "currency_options" in price:
             price["currency_options"][price["currency"]] = {"unit_amount": price["unit_amount"]}
         stripe.prices.append(price)
-        change(price, {})
+        change_price(price, {})
         return price
 
     @api.post("/v1/prices/<id>")
@@ -74,7 +74,7 @@ def product_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
         price = stripe.price(id)
         if price is None:
             raise missing("price", id)
-        change(price, params)
+        change_price(price, params)
         return price
 
     @api.post("/v1/coupons")
@@ -89,7 +89,7 @@ def product_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
     @api.delete("/v1/coupons/<id>")
     @takes(sdk.CouponDeleteParams)
     def delete_coupon(params: Json, id: str) -> Json:
-        """Its discounts run on."""
+        """Answer that the coupon is deleted, but keep it, because its discounts continue."""
         return found_in(stripe.coupons, "coupon", id) | {"deleted": True}
 
     @api.post("/v1/tax_rates")

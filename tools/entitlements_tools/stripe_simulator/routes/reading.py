@@ -1,4 +1,4 @@
-"""The simulator's subscriptions, prices and products."""
+"""The simulator's routes for reading subscriptions, prices and products."""
 
 from flask import Blueprint
 from stripe import params as sdk
@@ -101,7 +101,7 @@ def reading_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
 
 
 def _as_sent(price: Json, *, with_options: bool) -> Json:
-    """Stripe leaves a price's other currencies out unless they are expanded."""
+    """Return the price as Stripe sends it: without its other currencies, unless expanded."""
     return {key: each for key, each in price.items() if with_options or key != "currency_options"}
 
 

@@ -14,9 +14,9 @@ from entitlements_tools.stripe_simulator.protocol import (
     page,
     takes,
 )
-from entitlements_tools.stripe_simulator.routes.changes import carried_out
+from entitlements_tools.stripe_simulator.routes.changes import apply_and_publish
 
-_OF_A_PHASE = (
+_PHASE_PARAMS = (
     "start_date end_date duration proration_behavior billing_cycle_anchor currency automatic_tax "
     "default_tax_rates description discounts items.discounts items.metadata items.tax_rates"
 )
@@ -37,18 +37,18 @@ def schedule_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             made.update(schedules.attach(stripe, subscription))
             return [stripe.put(subscription | {"schedule": made["id"]}, stripe.tick())]
 
-        carried_out(stripe, attach)
+        apply_and_publish(stripe, attach)
         return _as_sent(made, params)
 
     @api.post("/v1/subscription_schedules/<id>")
     @takes(
         sdk.SubscriptionScheduleUpdateParams,
         "end_behavior metadata proration_behavior "
-        + " ".join(f"phases.{name}" for name in _OF_A_PHASE.split()),
+        + " ".join(f"phases.{name}" for name in _PHASE_PARAMS.split()),
         required="phases.items.price phases.items.quantity",
     )
     def update_schedule(params: Json, id: str) -> Json:
-        carried_out(stripe, lambda: schedules.update(stripe, find(id), params))
+        apply_and_publish(stripe, lambda: schedules.update(stripe, find(id), params))
         return _as_sent(find(id), params)
 
     @api.get("/v1/subscription_schedules/<id>")
@@ -76,12 +76,12 @@ def schedule_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             freed = schedules.detach(stripe, stripe.subscriptions[find(id)["subscription"]])
             return [stripe.put(freed, stripe.tick())]
 
-        carried_out(stripe, release)
+        apply_and_publish(stripe, release)
         return _as_sent(find(id), params)
 
 
 def _as_sent(schedule: Json, params: Json) -> Json:
-    """A price is only its id, unless it is expanded."""
+    """Return the schedule as Stripe sends it: with only the ids of prices, unless expanded."""
     expands = any(each.endswith("phases.items.price") for each in params.get("expand", ()))
 
     def with_discounts(owner: Json) -> Json:
