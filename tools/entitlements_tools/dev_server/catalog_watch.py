@@ -1,4 +1,4 @@
-"""Follows the user's catalog while `entitlements dev` runs."""
+"""Reload the user's catalog when it changes while `entitlements dev` runs."""
 
 import os
 from collections.abc import Callable
@@ -19,14 +19,14 @@ class CatalogWatch:
     def __init__(self, stack: Stack, tell: Callable[[str], None]) -> None:
         self._stack, self._tell = stack, tell
         self.path = own_catalog_path(os.environ)
-        self._tried = self._seen = _content(self.path)
-        self._name_tried = str(self.path)
+        self._content_tried = self._content_seen = _content(self.path)
+        self._path_tried = str(self.path)
 
     def deploy(self) -> None:
         """Migrate with the catalog, then switch the functions over. A failure changes nothing."""
         stack, draft = self._stack, LAST_GOOD.with_suffix(".draft")
-        read_catalog(self.path)  # so that an error names the user's file
-        draft.write_bytes(self._tried or b"")
+        read_catalog(self.path)  # validate it here, so that an error names the user's file
+        draft.write_bytes(self._content_tried or b"")
         admin = LocalFunction("admin", stack.environ | {"CATALOG_PATH": str(draft)})
         try:
             admin({"action": "migrate"})
@@ -43,14 +43,19 @@ class CatalogWatch:
             function.stop()
         stack.stripe.sell(stack.catalog)
 
-    def look(self) -> None:
-        """An editor may save in several steps, so a change counts once it has been seen twice."""
-        if self.path != Path("catalog.toml"):  # `init` may have written one since
+    def poll(self) -> None:
+        """Reload the catalog if it has changed.
+
+        An editor may save in several steps, so new content counts only once two polls have seen it.
+        """
+        if self.path != Path(
+            "catalog.toml"
+        ):  # `init` may have created that file since the last poll
             self.path = own_catalog_path(os.environ)
-        seen_before, self._seen = self._seen, _content(self.path)
-        is_new = (self._seen, str(self.path)) != (self._tried, self._name_tried)
-        if is_new and self._seen == seen_before:
-            self._tried, self._name_tried = self._seen, str(self.path)
+        seen_before, self._content_seen = self._content_seen, _content(self.path)
+        is_new = (self._content_seen, str(self.path)) != (self._content_tried, self._path_tried)
+        if is_new and self._content_seen == seen_before:
+            self._content_tried, self._path_tried = self._content_seen, str(self.path)
             try:
                 self.deploy()
             except (EntitlementsError, ToolError) as error:

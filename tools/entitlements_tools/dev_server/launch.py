@@ -1,4 +1,4 @@
-"""The long-running local stack."""
+"""Start the local stack that `entitlements dev` keeps running, with its HTTP server and jobs."""
 
 import os
 import secrets
@@ -37,9 +37,9 @@ USERS_SETTINGS = (
 SIMULATOR_FILE, POSTGRES_FOLDER = STATE_FOLDER / "simulator.json", STATE_FOLDER / "postgres"
 KEY_FILE = STATE_FOLDER / "api-key"
 SWEEP_EVERY_SECONDS = 60
-LOOK_AT_CATALOG_SECONDS = 0.25
+POLL_CATALOG_SECONDS = 0.25
 
-_OTHERS_TABLES = """
+_ANOTHER_APPLICATIONS_TABLES = """
 SELECT relname FROM pg_class c
 WHERE relnamespace = to_regnamespace('{schema}') AND relkind IN ('r', 'p')
   AND to_regclass('{schema}.entitlement_answers') IS NULL
@@ -48,21 +48,45 @@ ORDER BY relname LIMIT 3
 """
 
 
-class Running(NamedTuple):
+class DevStack(NamedTuple):
     url: str
     stack: Stack
-    own: frozenset[str]  # the names of the settings that the user gave
+    given: frozenset[str]  # the names of the settings that the user gave
     api_key: str
+
+
+class _ApiKey(NamedTuple):
+    name: str
+    secret: str
+
+    @classmethod
+    def create(cls, stack: Stack) -> "_ApiKey":
+        name = f"local-{secrets.token_hex(4)}"
+        return cls(name, stack.admin("create_key", name=name, scopes=list(get_args(Scope)))["key"])
+
+    @classmethod
+    def load(cls) -> "_ApiKey | None":
+        if not KEY_FILE.exists():
+            return None
+        name, _, secret = KEY_FILE.read_text().partition(" ")
+        return cls(name, secret)
+
+    def save(self) -> None:
+        KEY_FILE.touch(0o600)
+        KEY_FILE.write_text(f"{self.name} {self.secret}")
 
 
 @contextmanager
 def dev_stack(
     port: int, tell: Callable[[str], None] = print, *, reset: bool = False
-) -> Iterator[Running]:
-    """Postgres and the simulator take the next two ports when they are free."""
+) -> Iterator[DevStack]:
+    """Run the stack, with its HTTP server on `port`.
+
+    Postgres and the simulator take the next two ports if those are free.
+    """
     settings = {name: os.environ[name] for name in USERS_SETTINGS if os.getenv(name, "").strip()}
-    own = frozenset(settings)
-    if "STRIPE_BILLING_KEY" in own and "STRIPE_API_KEY" not in own:
+    given = frozenset(settings)
+    if "STRIPE_BILLING_KEY" in given and "STRIPE_API_KEY" not in given:
         raise ToolError("STRIPE_BILLING_KEY needs STRIPE_API_KEY too. Unset it for the simulator.")
     with ExitStack() as cleanup:
         listener = cleanup.enter_context(listen(port))
@@ -70,26 +94,26 @@ def dev_stack(
         port = listener.getsockname()[1]
         cleanup.enter_context(_state_folder_lock())
         if reset:
-            _drop_local_data(own)
-        if "DATABASE_URL" not in own:
+            _drop_local_data(given)
+        if "DATABASE_URL" not in given:
             postgres = embedded_postgres(POSTGRES_FOLDER, preferred_port=postgres_port)
             settings["DATABASE_URL"] = cleanup.enter_context(postgres).url()
         stack = cleanup.enter_context(local_stack(settings | NO_METRICS, simulator_port))
-        stack.database_is_embedded = "DATABASE_URL" not in own
+        stack.database_is_embedded = "DATABASE_URL" not in given
         _refuse_another_applications_schema(stack)
         catalog = CatalogWatch(stack, tell)
         catalog.deploy()
 
         director = Director(stack)
-        _stock_simulator(stack, f"http://127.0.0.1:{port}{gateway.PATH}")
+        _set_up_simulator(stack, f"http://127.0.0.1:{port}{gateway.PATH}")
         _seed(stack, director)
 
         url = cleanup.enter_context(serve(dev_app(stack, director), listener))
         cleanup.enter_context(_repeating(SWEEP_EVERY_SECONDS, lambda: stack.admin("sweep")))
-        cleanup.enter_context(_repeating(LOOK_AT_CATALOG_SECONDS, catalog.look))
+        cleanup.enter_context(_repeating(POLL_CATALOG_SECONDS, catalog.poll))
         PORT_FILE.write_text(str(port))
         cleanup.callback(PORT_FILE.unlink, missing_ok=True)
-        yield Running(url, stack, own, cleanup.enter_context(local_key(stack)))
+        yield DevStack(url, stack, given, cleanup.enter_context(local_key(stack)))
 
 
 def _state_folder_lock() -> AbstractContextManager[None]:
@@ -97,15 +121,15 @@ def _state_folder_lock() -> AbstractContextManager[None]:
     return state_lock("lock", to="keep data", if_held=if_held)
 
 
-def _drop_local_data(own: frozenset[str]) -> None:
-    if "DATABASE_URL" in own:
+def _drop_local_data(given: frozenset[str]) -> None:
+    if "DATABASE_URL" in given:
         raise WrongCommandLine("--reset is for the embedded database. Unset DATABASE_URL.")
-    shutil.rmtree(POSTGRES_FOLDER.resolve(), ignore_errors=True)  # as root, it is a link
+    shutil.rmtree(POSTGRES_FOLDER.resolve(), ignore_errors=True)  # for root, it can be a symlink
     SIMULATOR_FILE.unlink(missing_ok=True)
 
 
 def _refuse_another_applications_schema(stack: Stack) -> None:
-    if tables := [row["relname"] for row in stack.query(_OTHERS_TABLES)]:
+    if tables := [row["relname"] for row in stack.query(_ANOTHER_APPLICATIONS_TABLES)]:
         raise ToolError(
             f"DATABASE_URL leads to another application's tables ({', '.join(tables)}), so nothing "
             "was written. Unset it to use the embedded database, or set DATABASE_SCHEMA to a "
@@ -113,12 +137,14 @@ def _refuse_another_applications_schema(stack: Stack) -> None:
         )
 
 
-def _stock_simulator(stack: Stack, webhook_url: str) -> None:
+def _set_up_simulator(stack: Stack, webhook_url: str) -> None:
     stripe, sample = stack.stripe, sample_subscription()
     stripe.load(SIMULATOR_FILE)
     stripe.on_change = lambda: stripe.save(SIMULATOR_FILE)
     stripe.refuses_real_customers = not stack.database_is_embedded
-    stripe.unlisted[sample["id"]] = sample  # or a reconcile would make the samples stale
+    # If it were listed, a reconcile would store it as of now, and the sample events in events/
+    # would then be stale.
+    stripe.unlisted[sample["id"]] = sample
     stripe.webhook_endpoints = [
         {
             "id": "we_simulator",
@@ -161,29 +187,27 @@ def _repeating(seconds: float, work: Callable[[], object]) -> Iterator[None]:
 
 @contextmanager
 def local_key(stack: Stack) -> Iterator[str]:
-    """It lasts as long as the embedded database. In any other, it is revoked when we stop."""
+    """Yield an API key with every scope.
+
+    With the embedded database, the key is saved and reused at the next start. In any other database
+    it is revoked when the stack stops.
+    """
     if stack.database_is_embedded:
-        name, _, key = KEY_FILE.read_text().partition(" ") if KEY_FILE.exists() else ("", "", "")
-        if name not in (each["name"] for each in stack.admin("keys")["keys"]):
-            name, key = _create(stack)
-            KEY_FILE.touch(0o600)
-            KEY_FILE.write_text(f"{name} {key}")
-        yield key
+        key = _ApiKey.load()
+        if not key or key.name not in (each["name"] for each in stack.admin("keys")["keys"]):
+            key = _ApiKey.create(stack)
+            key.save()
+        yield key.secret
         return
-    name, key = _create(stack)
+    key = _ApiKey.create(stack)
     try:
-        yield key
+        yield key.secret
     finally:
         with suppress(EntitlementsError):  # the function has logged it
-            stack.admin("revoke_key", name=name)
+            stack.admin("revoke_key", name=key.name)
 
 
 def saved_key() -> str:
-    if not KEY_FILE.exists():
+    if (key := _ApiKey.load()) is None:
         raise ToolError("There is no local API key in this folder. Start `entitlements dev` here.")
-    return KEY_FILE.read_text().partition(" ")[2]
-
-
-def _create(stack: Stack) -> tuple[str, str]:
-    name = f"local-{secrets.token_hex(4)}"
-    return name, stack.admin("create_key", name=name, scopes=list(get_args(Scope)))["key"]
+    return key.secret

@@ -15,18 +15,18 @@ from entitlements_tools.local_stack import gateway
 from entitlements_tools.local_stack.stack import FUNCTIONS, Stack
 from entitlements_tools.scenarios.director import Director, Trigger
 
-# `read`, `mystack-read`, `ReadFunction`, or an ARN that ends in one of them.
+# This matches `read`, `mystack-read`, `ReadFunction`, or an ARN that ends in one of them.
 _FUNCTION = re.compile(rf"(?:.*[-:])?({'|'.join(FUNCTIONS)})(?:function)?", re.IGNORECASE)
-_LAMBDAS_LIMIT = 6 * 1024 * 1024  # for a request, and for an answer
+_LAMBDA_PAYLOAD_BYTES = 6 * 1024 * 1024  # Lambda's limit for a request, and for a response
 _METHODS = ["GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
 
 
 def dev_app(stack: Stack, director: Director) -> Flask:
     app = Flask(__name__, static_folder=None)
-    app.config["MAX_CONTENT_LENGTH"] = _LAMBDAS_LIMIT
+    app.config["MAX_CONTENT_LENGTH"] = _LAMBDA_PAYLOAD_BYTES
     app.register_blueprint(inspector(stack, director))
-    app.before_request(_refuse_strangers)
+    app.before_request(_refuse_other_origins)
     app.register_error_handler(HTTPException, _http_error)
     app.register_error_handler(ToolError, _refusal)
     app.register_error_handler(EntitlementsError, _refusal)
@@ -59,7 +59,7 @@ def dev_app(stack: Stack, director: Director) -> Flask:
             response = _json(stack.functions[found[1].lower()](event))
         except Exception as error:
             return _function_error(type(error).__name__, str(error))
-        if len(response.get_data()) > _LAMBDAS_LIMIT:
+        if len(response.get_data()) > _LAMBDA_PAYLOAD_BYTES:
             return _function_error("Function.ResponseSizeTooLarge", "The answer is over 6 MB.")
         return response
 
@@ -72,10 +72,15 @@ def dev_app(stack: Stack, director: Director) -> Flask:
     return app
 
 
-def _refuse_strangers() -> None:
-    """Loopback alone does not keep out a web page that the developer has open."""
+def _refuse_other_origins() -> None:
+    """Answer 403 to a request for another host name, or from another site's page.
+
+    Listening on loopback is not enough, because any page that the developer has open can send
+    requests there.
+    """
+    # The API needs a key anyway, and an application in a container uses another host name.
     if request.path.startswith("/v1/"):
-        return  # it needs a key, and an application in a container knows us by another name
+        return
     host = request.headers.get("Host", "")
     if not _OWN_HOST.fullmatch(host):
         abort(403, "This server answers only as 127.0.0.1 or localhost.")

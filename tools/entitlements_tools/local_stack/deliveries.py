@@ -21,6 +21,7 @@ class Delivery:
 
     @property
     def tone(self) -> str:
+        """Return the CSS class with which the inspector shows the outcome."""
         if self.status != 200:
             return "bad"
         return {"applied": "good", "stale_ordering": "warn"}.get(self.outcome, "")
@@ -32,17 +33,18 @@ class Deliveries:
 
     def record(self, body: str | bytes, reply: Reply) -> Delivery:
         event_id = kind = customer_id = None
-        with suppress(ValueError, LookupError, TypeError, RecursionError):  # it can be anything
+        # Anyone can post to the webhook, so the body may not be an event, or even JSON.
+        with suppress(ValueError, LookupError, TypeError, RecursionError):
             event = json.loads(body)
-            event_id, kind = _text(event["id"]), _text(event["type"])
-            customer_id = _text(event["data"]["object"]["customer"])
+            event_id, kind = _safe_text(event["id"]), _safe_text(event["type"])
+            customer_id = _safe_text(event["data"]["object"]["customer"])
         message = reply.body.get("message")
         delivery = Delivery(event_id, kind, customer_id, reply.status, reply.outcome, message)
         self._recent.appendleft(delivery)
         return delivery
 
-    def concerning(self, customer_id: str | None) -> list[Delivery]:
-        """List deliveries newest first, with the refused ones that name no customer."""
+    def for_customer(self, customer_id: str | None) -> list[Delivery]:
+        """Return the customer's deliveries, and refused ones without a customer, newest first."""
         return [
             each
             for each in list(self._recent)
@@ -50,5 +52,5 @@ class Deliveries:
         ]
 
 
-def _text(value: object) -> str | None:
+def _safe_text(value: object) -> str | None:
     return value[:255].encode(errors="replace").decode() if isinstance(value, str) else None

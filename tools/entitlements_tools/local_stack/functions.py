@@ -16,6 +16,8 @@ from entitlements_tools.paths import FUNCTIONS
 
 @dataclass
 class Context:
+    """The part of Lambda's context object that the functions use."""
+
     timeout_seconds: float = 300
     aws_request_id: str = field(default_factory=lambda: str(uuid.uuid4()))
     started: float = field(default_factory=time.monotonic)
@@ -25,7 +27,7 @@ class Context:
 
 
 def load_function(name: str, environ: Mapping[str, str]) -> ModuleType:
-    """A new instance of functions/<name>/app.py, with `environ` as its environment."""
+    """Import a new instance of functions/<name>/app.py, with `environ` as its environment."""
     spec = importlib.util.spec_from_file_location(f"{name}_app", FUNCTIONS / name / "app.py")
     assert spec
     assert spec.loader
@@ -36,7 +38,10 @@ def load_function(name: str, environ: Mapping[str, str]) -> ModuleType:
 
 
 class LocalFunction:
-    """As on Lambda: an instance serves one call at a time, and more start when all are busy."""
+    """A Lambda function that can be called in this process.
+
+    As on Lambda, an instance serves one call at a time, and another starts when all are busy.
+    """
 
     def __init__(
         self, name: str, environ: Mapping[str, str], clock: Callable[[], float] = time.time
@@ -57,16 +62,16 @@ class LocalFunction:
             return json.loads(json.dumps(instance.lambda_handler(event, context or Context())))
         finally:
             idle.append(instance)
-            if idle is not self._idle:  # it was stopped during this call
+            if idle is not self._idle:  # `stop` was called during this call
                 _close(idle)
 
     def stop(self) -> None:
-        """The next call is a cold start."""
+        """Discard all instances and close their connections, so that the next call starts cold."""
         idle, self._idle = self._idle, []
         _close(idle)
 
 
 def _close(instances: list[ModuleType]) -> None:
-    with suppress(IndexError):  # there are none left
+    with suppress(IndexError):  # raised once the list is empty, also by another thread
         while True:
             instances.pop().runtime.db.close()

@@ -1,4 +1,4 @@
-"""Requests as API Gateway hands them over, and as Stripe signs them."""
+"""Build the events that API Gateway passes to a function, and sign them as Stripe does."""
 
 import base64
 import json
@@ -20,7 +20,7 @@ class Reply(NamedTuple):
 
     @property
     def outcome(self) -> str:
-        """The outcome of a 200, or the error of anything else."""
+        """Return the outcome if the status is 200, and otherwise the error code."""
         return self.body.get("outcome") or self.body["error"]
 
 
@@ -29,7 +29,7 @@ def sign(body: str, secret: str, at: int | None = None) -> str:
 
 
 def gateway_event(body: str | bytes, signature: str | None) -> dict[str, Any]:
-    """A request to the webhook."""
+    """Return API Gateway's event for a POST to the webhook."""
     headers = {"content-type": "application/json; charset=utf-8"}
     headers |= {} if signature is None else {"stripe-signature": signature}
     return http_event("POST", PATH, headers, body)
@@ -38,7 +38,7 @@ def gateway_event(body: str | bytes, signature: str | None) -> dict[str, Any]:
 def http_event(
     method: str, path: str, headers: Mapping[str, str], body: str | bytes = ""
 ) -> dict[str, Any]:
-    """HTTP API payload 2.0. Bytes travel as base64."""
+    """Return an HTTP API event in payload format 2.0. A body of bytes is encoded as base64."""
     return {
         "version": "2.0",
         "routeKey": f"{method} {path}",

@@ -25,6 +25,7 @@ class _Lines(io.StringIO):
 
 @contextmanager
 def logs_to(receive: Callable[[dict[str, Any]], None]) -> Iterator[None]:
+    """Pass each of the functions' log lines to `receive`, parsed, instead of printing it."""
     handler = logger.registered_handler
     assert isinstance(handler, logging.StreamHandler)
     previous, handler.stream = handler.stream, _Lines(receive)

@@ -24,7 +24,7 @@ from entitlements_tools.loopback import HOST, free_port
 
 NOBODY = 65534  # Postgres refuses to run as root
 OWNER = "entitlements"  # the role, its password and its database
-# For a server whose data and passwords do not matter.
+# Settings that trade durability and password strength for speed.
 THROWAWAY = {"fsync": "off", "full_page_writes": "off", "scram_iterations": "1"}
 
 
@@ -38,7 +38,7 @@ class Postgres:
         self._process: subprocess.Popen[bytes] | None = None
 
     def url(self, database: str = OWNER) -> str:
-        """The URL of the database's owner, who is no superuser. events/env.json has it too."""
+        """Return the URL of the owner, who is no superuser. events/env.json repeats this URL."""
         return f"postgresql://{OWNER}:{OWNER}@{HOST}:{self.port}/{database}"
 
     def superuser_url(self, database: str = "postgres") -> str:
@@ -50,7 +50,7 @@ class Postgres:
             self._initialize()
         elif (self._data / "postmaster.pid").exists():  # left by a run that was killed
             self._run("pg_ctl", "stop", "-D", self._data, "-m", "fast")
-        self.port = free_port(self.port)  # only now, so that nobody has time to take it
+        self.port = free_port(self.port)  # chosen late, so that nothing else takes it first
         options = [f"--{name}={value}" for name, value in self._settings.items()]
         with (self._folder / "log").open("wb") as log:
             self._process = subprocess.Popen(
@@ -106,7 +106,7 @@ def embedded_postgres(
     binaries: Path | None = None,
     settings: Mapping[str, str] | None = None,
 ) -> Iterator[Postgres]:
-    """Runs on `folder`, or else on a temporary one that goes with it."""
+    """Run Postgres with its data in `folder`, or else in a temporary one that is then deleted."""
     with ExitStack() as cleanup:
         postgres = Postgres(
             _data_folder(folder) if folder else cleanup.enter_context(scratch_folder()),
@@ -121,15 +121,16 @@ def embedded_postgres(
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """A temporary folder that Postgres can use, whoever it runs as."""
+    """Yield a temporary folder that Postgres can use, even when it runs as `nobody`."""
     default = Path(tempfile.gettempdir())
-    parent = default if _can_reach(default) else Path("/tmp")
+    parent = default if _postgres_can_enter(default) else Path("/tmp")
     with tempfile.TemporaryDirectory(prefix="entitlements-", dir=parent) as name:
         hand_over(Path(name))
         yield Path(name)
 
 
 def hand_over(*paths: Path) -> None:
+    """Make the paths private to the user that Postgres runs as."""
     for path in paths:
         path.chmod(0o700 if path.is_dir() else 0o600)
         if _is_root():
@@ -138,10 +139,10 @@ def hand_over(*paths: Path) -> None:
 
 def _data_folder(folder: Path) -> Path:
     if not folder.exists():
-        folder.unlink(missing_ok=True)  # a link whose target was cleared away
-        if _can_reach(folder.parent):
+        folder.unlink(missing_ok=True)  # it may be a symlink whose target has been deleted
+        if _postgres_can_enter(folder.parent):
             folder.mkdir()
-        else:  # in root's home, say
+        else:  # `nobody` cannot enter the parent, which may be root's home
             folder.symlink_to(tempfile.mkdtemp(prefix="entitlements-", dir="/var/tmp"))
     return folder.resolve()
 
@@ -151,26 +152,26 @@ def _bundled_binaries(cleanup: ExitStack) -> Path:
     if spec is None or spec.origin is None:
         raise ToolError("The embedded Postgres is missing. Install stripe-entitlements[tools].")
     package = Path(spec.origin).resolve().parent
-    if not _can_reach(package):
+    if not _postgres_can_enter(package):
         scratch = cleanup.enter_context(scratch_folder())
         libraries = package.with_name(f"{package.name}.libs")
         for part in (package / "pginstall", libraries):
             if part.exists():
                 skip = shutil.ignore_patterns("include", "*.a")
                 shutil.copytree(part, scratch / part.relative_to(package.parent), ignore=skip)
-        for path in scratch.rglob("*"):  # whatever the umask was when it was installed
+        for path in scratch.rglob("*"):  # a strict umask may have made the originals private
             path.chmod(0o755)
         package = scratch / package.name
     return package / "pginstall" / "bin"
 
 
 def _process_options() -> dict[str, Any]:
-    # Its own session, so that Ctrl-C reaches only us, and we stop things in order.
+    # Postgres gets its own session, so that Ctrl-C reaches only us and we stop things in order.
     options = {"cwd": "/", "start_new_session": True, "env": {"PATH": os.defpath, "LC_ALL": "C"}}
     return options | ({"user": NOBODY, "group": NOBODY, "extra_groups": []} if _is_root() else {})
 
 
-def _can_reach(folder: Path) -> bool:
+def _postgres_can_enter(folder: Path) -> bool:
     folder = folder.resolve()
     return not _is_root() or all(
         each.stat().st_mode & stat.S_IXOTH for each in (folder, *folder.parents)

@@ -30,6 +30,6 @@ def freshly_signed(name: str, secret: str) -> Json:
 
 
 def sample_subscription() -> Json:
-    """What Stripe would answer when the sample checkout asks for its subscription."""
+    """Return the subscription that the webhook fetches when it handles the sample checkout."""
     data = json.loads(sample("webhook-subscription-updated")["body"])["data"]
     return {**data["object"], **data["previous_attributes"]}

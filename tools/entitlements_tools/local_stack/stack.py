@@ -34,7 +34,7 @@ class Stack:
         self.stripe = SimulatedStripe()
         self.database_is_embedded = True
         self.catalog_name = "catalog.toml"
-        self.catalog_problem: str | None = None  # why the last edit was not taken
+        self.catalog_problem: str | None = None  # why the catalog's last edit was refused
         self._db = Database(
             lambda fresh: environ["DATABASE_URL"], schema=Settings(environ).database_schema
         )
@@ -46,7 +46,7 @@ class Stack:
         return self.frozen_at or time.time()
 
     def runtime(self) -> Runtime:
-        """For seeing the settings as the functions do."""
+        """Return a new Runtime with the same settings and clock as the functions have."""
         runtime = Runtime()
         runtime.settings, runtime.clock = Settings(self.environ), self.now
         return runtime
@@ -111,7 +111,10 @@ class Stack:
 
 @contextmanager
 def local_stack(settings: Mapping[str, str], simulator_port: int = 0) -> Iterator[Stack]:
-    """`settings` has DATABASE_URL. With a STRIPE_API_KEY too, the simulator is not started."""
+    """Run the functions with these settings, which must include DATABASE_URL.
+
+    The simulator is started too, unless they include STRIPE_API_KEY.
+    """
     environ = {
         "STRIPE_WEBHOOK_SECRETS": SAMPLE_SIGNING_SECRET,
         "STRIPE_LIVEMODE": str("_live_" in settings.get("STRIPE_API_KEY", "")).lower(),
@@ -132,7 +135,7 @@ def local_stack(settings: Mapping[str, str], simulator_port: int = 0) -> Iterato
 
 @contextmanager
 def with_catalog(stack: Stack, text: str) -> Iterator[Stack]:
-    """Functions with another catalog, on the same database and simulator."""
+    """Yield a second stack with another catalog, on the same database and simulator."""
     with tempfile.TemporaryDirectory() as folder:
         catalog = Path(folder, "catalog.toml")
         catalog.write_text(text)
@@ -146,7 +149,7 @@ def with_catalog(stack: Stack, text: str) -> Iterator[Stack]:
 
 @contextmanager
 def throwaway_stack() -> Iterator[Stack]:
-    """Reads none of the user's settings, and leaves nothing behind."""
+    """Yield a migrated stack that ignores the user's settings, and delete its data afterwards."""
     with (
         logs_to(lambda line: None),
         embedded_postgres(settings=THROWAWAY) as postgres,

@@ -1,1 +1,1 @@
-"""The page of `entitlements dev`."""
+"""The inspector: the web page of `entitlements dev`."""

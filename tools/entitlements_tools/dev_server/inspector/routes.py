@@ -1,4 +1,4 @@
-"""The page, the parts of it that refresh, and what its buttons do."""
+"""The inspector's routes: the page, the parts of it that refresh, and what its buttons do."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from flask import Blueprint, Response, render_template, request
 from entitlements.core.model import ClosedModel
 from entitlements.core.requests import Line, Registration, check_name, parse_request
 from entitlements_tools import wording
-from entitlements_tools.dev_server.inspector.view import health, view, why_off
+from entitlements_tools.dev_server.inspector.view import disabled_groups, health, view
 from entitlements_tools.errors import ToolError
 from entitlements_tools.local_stack.stack import Stack
 from entitlements_tools.scenarios.director import Director, Trigger
@@ -16,7 +16,7 @@ _PARTS = (
     *("organizations", "heading", "gate", "entitlement", "subscriptions"),
     *("adjustments", "audit", "deliveries", "catalog", "upgrade-addons", "purchases"),
 )
-_ADJUSTING = (
+_ADJUSTMENT_ACTIONS = (
     "grant",
     "revoke",
     "override",
@@ -26,7 +26,9 @@ _ADJUSTING = (
     "credit",
     "revoke_credit",
 )
-_ONLY_OUR_OWN = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'self'"
+_CONTENT_SECURITY_POLICY = (
+    "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'self'"
+)
 
 
 class _Replay(ClosedModel):
@@ -38,25 +40,28 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
     for each in _FILTERS:
         page.add_app_template_filter(each)
 
-    def shown() -> dict[str, Any]:
+    def template_values() -> dict[str, Any]:
         search = request.args.get("q", "").strip()
-        return view(stack, director, request.args.get("org"), search) | {"off": why_off(stack)}
+        return view(stack, director, request.args.get("org"), search) | {
+            "off": disabled_groups(stack)
+        }
 
-    def asked_of(group: str) -> Any:
-        if why := why_off(stack)[group]:
+    def body_if_enabled(group: str) -> Any:
+        if why := disabled_groups(stack)[group]:
             raise ToolError(why)
         return request.get_json()
 
     @page.get("/")
     def index() -> str:
-        return render_template("index.html", **shown())
+        return render_template("index.html", **template_values())
 
     @page.get("/inspector/parts")
     def parts() -> dict[str, Any]:
-        values = shown()
+        values = template_values()
         return {
             "parts": {name: render_template(f"{name}.html", **values) for name in _PARTS},
             "unavailable": values.get("unavailable", {}),
+            "subscribed": values.get("subscribed", []),
             "choices": {
                 "for-sale": stack.plans_for_sale(),
                 "addons": stack.addons_for_sale(),
@@ -75,25 +80,25 @@ def inspector(stack: Stack, director: Director) -> Blueprint:
 
     @page.post("/inspector/play")
     def play() -> dict[str, Any]:
-        return director.play(parse_request(Trigger, asked_of("events"))).as_json()
+        return director.play(parse_request(Trigger, body_if_enabled("events"))).as_json()
 
     @page.post("/inspector/billing")
     def billing() -> Any:
-        return stack.functions["billing"](asked_of("billing"))
+        return stack.functions["billing"](body_if_enabled("billing"))
 
     @page.post("/inspector/adjust/<action>")
     def adjust(action: str) -> Any:
-        check_name("action", action, _ADJUSTING)
-        own = {"action": action, "actor": "inspector"}
-        return stack.functions["admin"](asked_of("adjusting") | own)
+        check_name("action", action, _ADJUSTMENT_ACTIONS)
+        fixed = {"action": action, "actor": "inspector"}
+        return stack.functions["admin"](body_if_enabled("adjusting") | fixed)
 
     @page.post("/inspector/replay")
     def replay() -> dict[str, Any]:
         return director.replay(parse_request(_Replay, request.get_json()).event_id).as_json()
 
     @page.after_request
-    def confine(response: Response) -> Response:
-        response.headers["Content-Security-Policy"] = _ONLY_OUR_OWN
+    def add_security_headers(response: Response) -> Response:
+        response.headers["Content-Security-Policy"] = _CONTENT_SECURITY_POLICY
         response.headers["Cache-Control"] = "no-store"
         return response
 

@@ -1,4 +1,4 @@
-"""What the page shows, and which of its buttons can apply."""
+"""What the inspector shows, and which of its buttons are disabled."""
 
 from entitlements.errors import EntitlementsError
 from entitlements.operations.catalog_doubts import doubts_about
@@ -53,14 +53,21 @@ def view(stack: Stack, director: Director, selected: str | None, search: str) ->
         "facts": facts,
         "audit_is_cut": len(facts["audit"]) == AUDIT_TAIL,
         "intervals": intervals,
-        "deliveries": director.deliveries.concerning(facts["stripe_customer_id"])[:MOST_DELIVERIES],
-        "unavailable": _unavailable(facts, intervals, director.has_sent_to(selected))
+        "subscribed": [
+            {"plan": each["plan"], "interval": intervals.get(each["id"])}
+            for each in facts["subscriptions"]
+            if each["plan"]
+        ],
+        "deliveries": director.deliveries.for_customer(facts["stripe_customer_id"])[
+            :MOST_DELIVERIES
+        ],
+        "unavailable": _unavailable(facts, director.has_sent_to(selected))
         | _unavailable_for_purchases(facts, bool(catalog.one_time)),
     }
 
 
 def health(answer: Json) -> tuple[str, str]:
-    """A few words on how an organization stands, and their tone."""
+    """Return a label for the organization's state, such as "past due", and its CSS class."""
     if answer["on_hold"]:
         return "on hold", "bad"
     if answer["subscription_id"] is None:
@@ -74,8 +81,8 @@ def health(answer: Json) -> tuple[str, str]:
     return answer["status"], "good"
 
 
-def why_off(stack: Stack) -> Json:
-    """For each group of buttons, why it is off, or None."""
+def disabled_groups(stack: Stack) -> Json:
+    """Return, for each group of buttons, why it is disabled, or None if it is enabled."""
     real_data = (
         None
         if stack.database_is_embedded
@@ -92,7 +99,8 @@ def why_off(stack: Stack) -> Json:
 
 
 def _listing(stack: Stack, search: str) -> Json:
-    # Under the C locale, Postgres's own lower() knows only ASCII.
+    # Under the C locale, Postgres's lower() folds only ASCII. So the query uses translate() to
+    # fold just the letters that the search has.
     text = search.replace("\0", "")
     small = "".join(each for each in set(text.lower()) if len(each.upper()) == 1)
     letters = {"folded": text.lower(), "small": small, "capitals": small.upper()}
@@ -107,8 +115,8 @@ def _listing(stack: Stack, search: str) -> Json:
     }
 
 
-def _unavailable(facts: Json, intervals: dict[str, str], has_sent_an_event: bool) -> dict[str, str]:
-    """The buttons that cannot apply now, or not with a certain plan and interval, and why."""
+def _unavailable(facts: Json, has_sent_an_event: bool) -> dict[str, str]:
+    """Return the buttons that do not apply to the organization now, each with the reason."""
     answer, reasons = facts["entitlement"], {}
     current = main_subscription_in(facts) or {}
     status = current.get("stripe_status")
@@ -130,10 +138,6 @@ def _unavailable(facts: Json, intervals: dict[str, str], has_sent_an_event: bool
         reasons["older"] = "It has never had a subscription."
     if not has_sent_an_event:
         reasons["redeliver"] = "None of these buttons has sent it an event yet."
-    for each in facts["subscriptions"]:
-        if plan := each["plan"]:
-            changes = (f"change-plan:{plan}:{i}" for i in ("", intervals.get(each["id"], "")))
-            reasons |= dict.fromkeys((f"checkout:{plan}", *changes), "It has this plan already.")
     if answer["on_hold"]:
         reasons["upgrade"] = "It is on hold."
     return reasons

@@ -1,4 +1,4 @@
-// The server renders every part. This keeps them fresh, and sends the clicks in order.
+// The server renders every part of the page. This script refreshes them, and sends clicks in order.
 
 const REFRESH_MS = 400;
 const DAY_MS = 86_400_000;
@@ -27,7 +27,14 @@ function replace(part, html) {
   if (focused) part.querySelector(`[data-key="${CSS.escape(focused)}"]`)?.focus();
 }
 
-function updateControls({ unavailable, choices }) {
+// Whether this button would buy, or change to, a plan and interval that the organization has.
+function repeatsASubscription(button, subscribed) {
+  const same = subscribed.filter((each) => each.plan === byId("plan").value);
+  if (button === "checkout") return same.length > 0;
+  return button === "change-plan" && same.some((each) => ["", each.interval].includes(byId("interval").value));
+}
+
+function updateControls({ unavailable, subscribed, choices }) {
   for (const select of all("[data-choices]")) {
     const names = choices[select.dataset.choices];
     if (String([...select.options].map((option) => option.text)) === String(names)) continue;
@@ -35,8 +42,7 @@ function updateControls({ unavailable, choices }) {
   }
   for (const button of all("[data-scenario], [data-name]")) {
     const name = button.dataset.scenario ?? button.dataset.name;
-    const withPlan = `${name}:${byId("plan").value}`;
-    button.title = unavailable[name] ?? unavailable[withPlan] ?? unavailable[`${withPlan}:${byId("interval").value}`] ?? "";
+    button.title = unavailable[name] ?? (repeatsASubscription(name, subscribed) ? "It has this plan already." : "");
     button.disabled = button.title !== "";
   }
 }
@@ -64,7 +70,7 @@ async function refresh() {
   }
   updateControls(page);
   const changed = differences(before).map(([name]) => name);
-  // One click can move the row several times, so its marks add up.
+  // One click can change the row several times, so keep the earlier highlights while it runs.
   mark(changed.length && !clickUnderWay ? new Set(changed) : new Set([...marked, ...changed]));
 }
 
@@ -93,7 +99,7 @@ const tag = (text, tone) => element("span", text, `tag ${tone}`);
 
 let clicks = refresh();
 
-// `work` returns what to say. The fields that it has changed are listed below that.
+// Run `work` after the earlier clicks. Show the message that it returns, and the fields that changed.
 function act(work) {
   clicks = clicks.then(async () => {
     const before = values();
@@ -120,7 +126,7 @@ async function adjust(action, fields) {
   return [tag("done", "good"), "It has an audit row, and the row from Stripe has not changed."];
 }
 
-// What is left empty is not named, so it stays as it is.
+// Return the order for Upgrade. An add-on whose field is empty is left out, so it keeps its quantity.
 function order() {
   const named = all("#upgrade-addons input").filter((input) => input.value);
   return {
@@ -130,7 +136,7 @@ function order() {
   };
 }
 
-// As an application would: ask the billing function for a page, and sync on the way back.
+// Do what an application would: ask the billing function for a hosted page, and sync on return.
 async function bill(action) {
   const back = `${location.origin}/?${new URLSearchParams({ org: organization, back: "" })}`;
   const more = {
@@ -157,7 +163,8 @@ document.addEventListener("click", ({ target, detail }) => {
   const interval = byId("interval").value || null;
   const chosen = withPlan === undefined ? {} : { plan: byId("plan").value, interval };
   if (scenario === "addon") Object.assign(chosen, { addon: byId("addon").value, interval });
-  // A double click buys once and ends one entry, though the next has moved under the pointer.
+  // Ignore the second click of a double click. It would buy again, or revoke the next entry in the
+  // list, which has moved under the pointer.
   if (detail > 1 && (end || scenario === "buy")) return;
   if (scenario === "buy") chosen.name = byId("one-time").value;
   if (scenario) act(() => deliver("play", { scenario, organization_id: organization, ...chosen }));
