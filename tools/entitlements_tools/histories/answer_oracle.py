@@ -1,10 +1,14 @@
-"""The answer that a history calls for at a given moment. It shares no code with the service."""
+"""Compute the answer that a history should give at a given moment.
+
+This shares no code with the service. A *clock* is a state that ends access once it has lasted long
+enough: being past due, or being paused.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from entitlements_tools.histories.generate import State, Step
+from entitlements_tools.histories.generate import State, Step, final_states_of
 from entitlements_tools.histories.oracle import expected_row, iso
 
 CATALOG = """
@@ -41,31 +45,35 @@ class Adjustments(NamedTuple):
     hold: int = 0
 
 
-def entry(steps: list[Step], id: str, clock: str) -> list[Step]:
-    """The step with which the clock's present stretch began, or [] if it is not running.
+def clock_starts(steps: list[Step], id: str, clock: str) -> list[Step]:
+    """Return the step that last started this clock for the subscription, or [] if it has stopped.
 
-    There are several if it began more than once in that second. Nobody can tell which was last.
+    For example, if payments failed on 1 and 9 March and one succeeded on 5 March, this is the step
+    of 9 March. If the clock started several times within that second, all those steps are returned,
+    because their events cannot show which was last.
     """
     own, holds = [step for step in steps if step.state.id == id], CLOCKS[clock]
     entries = [b for a, b in pairwise(own) if holds(b.state) and not holds(a.state)]
     return [step for step in entries if step.at == entries[-1].at] if holds(own[-1].state) else []
 
 
-def ends(steps: list[Step], state: State) -> list[int]:
-    """The times at which this subscription's grace or pause takes its access away."""
-    graces = [step.at + GRACE for step in entry(steps, state.id, "past_due")]
-    pauses = [step.state.period_end for step in entry(steps, state.id, "pause")]
+def access_ends(steps: list[Step], state: State) -> list[int]:
+    """Return the times at which this subscription's grace or pause takes its access away."""
+    graces = [step.at + GRACE for step in clock_starts(steps, state.id, "past_due")]
+    pauses = [step.state.period_end for step in clock_starts(steps, state.id, "pause")]
     return graces[-1:] + pauses[-1:]
 
 
-def moments(steps: list[Step], adjustments: Adjustments) -> list[int]:
-    """The times at which the answer can change."""
-    finals = {step.state.id: step.state for step in steps}.values()
-    return sorted({at for state in finals for at in ends(steps, state)} | set(adjustments) - {0})
+def change_times(steps: list[Step], adjustments: Adjustments) -> list[int]:
+    """Return the times at which the answer can change without an event."""
+    finals = final_states_of(steps)
+    return sorted(
+        {at for state in finals for at in access_ends(steps, state)} | set(adjustments) - {0}
+    )
 
 
 def expected_answer(steps: list[Step], adjustments: Adjustments, now: int) -> dict[str, Any]:
-    finals = list({step.state.id: step.state for step in steps}.values())
+    finals = final_states_of(steps)
     with_plan = [state for state in finals if state.plan]
     row = expected_row(with_plan) if with_plan else {"subscription_id": None, "status": "active"}
     shown = next((state for state in finals if state.id == row["subscription_id"]), None)
@@ -75,13 +83,15 @@ def expected_answer(steps: list[Step], adjustments: Adjustments, now: int) -> di
             state
             for state in finals
             if state.status in ("active", "past_due")
-            and all(at < end for end in ends(steps, state))
+            and all(at < end for end in access_ends(steps, state))
         ]
         has_access = any(state.plan for state in counting) if shown else row["status"] == "active"
         return _allowed(counting, has_access, Adjustments(*(at < end for end in adjustments)))
 
-    changes = [at for at in moments(steps, adjustments) if at > now and allowed(at) != allowed(now)]
-    past_due = entry(steps, shown.id, "past_due") if shown else []
+    changes = [
+        at for at in change_times(steps, adjustments) if at > now and allowed(at) != allowed(now)
+    ]
+    past_due = clock_starts(steps, shown.id, "past_due") if shown else []
     return allowed(now) | {
         "subscription_id": row["subscription_id"],
         "status": row["status"],

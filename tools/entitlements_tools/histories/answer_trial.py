@@ -1,4 +1,4 @@
-"""Delivers a history of add-ons, pauses and failed payments, and judges the answer over time."""
+"""Deliver a history of add-ons, pauses and failed payments, and check the answer over time."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -6,17 +6,17 @@ from random import Random
 from typing import Any, Literal
 
 from entitlements.reads import Reader
-from entitlements_tools.errors import ToolError
 from entitlements_tools.histories import answer_oracle as oracle
-from entitlements_tools.histories.generate import START, Step, generate_purchases
+from entitlements_tools.histories.generate import START, Step, generate_with_addons
 from entitlements_tools.histories.oracle import iso
-from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.playback import Playback, unexpected_reply
 from entitlements_tools.histories.trial import chain_is_unbroken
 from entitlements_tools.local_stack.stack import Stack, with_catalog
 from entitlements_tools.stripe_simulator.objects import Json
 
-# "unknowable": the event that began a running clock was lost, and the rest of the answer is exact.
-Judgement = Literal["exact", "unknowable", "wrong"]
+# "unknowable" means that the event that started a grace or pause was lost. The service cannot know
+# when that began, but the rest of its answer is exact.
+AnswerResult = Literal["exact", "unknowable", "wrong"]
 
 _YEAR_2090 = 3_786_912_000  # an adjustment has to expire in the future
 # The request for each of the oracle's adjustments.
@@ -27,22 +27,22 @@ ADJUSTMENTS: dict[str, dict[str, Any]] = {
 }
 
 
-def seeded_judgements(stack: Stack, seed: int, count: int) -> Iterator[Judgement]:
-    """Every third history loses events."""
+def seeded_judgements(stack: Stack, seed: int, count: int) -> Iterator[AnswerResult]:
+    """Run `count` trials, and yield their results. Every third one loses events."""
     with with_catalog(stack, oracle.CATALOG) as selling:
         for number in range(count):
             random = Random(f"{seed}/answer/{number}")
             yield answer_trial(selling, random, f"a{number}", loses_events=number % 3 == 2)
 
 
-def answer_trial(stack: Stack, random: Random, name: str, *, loses_events: bool) -> Judgement:
-    """`stack` has the oracle's catalog."""
-    steps = generate_purchases(random, name)
+def answer_trial(stack: Stack, random: Random, name: str, *, loses_events: bool) -> AnswerResult:
+    """Play one history, and check its answers. `stack` must have the oracle's catalog."""
+    steps = generate_with_addons(random, name)
     playback = Playback(stack.stripe, name, steps)
     organization_id = playback.organization_id
     stack.stripe.before_answer = lambda: None
     stack.register(organization_id, playback.customer_id)
-    adjustments = _adjust(stack, random, organization_id)
+    adjustments = _adjust_at_random(stack, random, organization_id)
 
     lost = _deliver(stack, playback, random, 0.3 if loses_events else 0)
     if loses_events:
@@ -50,15 +50,18 @@ def answer_trial(stack: Stack, random: Random, name: str, *, loses_events: bool)
     else:
         stack.admin("sweep")
 
-    entries = [
+    starts = [
         s
         for f in playback.final_states
         for c in oracle.CLOCKS
-        for s in oracle.entry(steps, f.id, c)
+        for s in oracle.clock_starts(steps, f.id, c)
     ]
-    is_knowable = not any(step is each for step in entries for each in lost)
-    # Each moment at which the answer can change, and the second before it.
-    times = [START, *(at - back for at in oracle.moments(steps, adjustments) for back in (1, 0))]
+    is_knowable = not any(step is each for step in starts for each in lost)
+    # Check at each moment at which the answer can change, and a second before it.
+    times = [
+        START,
+        *(at - back for at in oracle.change_times(steps, adjustments) for back in (1, 0)),
+    ]
     runtime = stack.runtime()
     with closing(runtime.db):
         for now in times if is_knowable else [START]:
@@ -78,7 +81,7 @@ def adjust(stack: Stack, organization_id: str, kind: str, end: int) -> None:
     stack.admin(**ADJUSTMENTS[kind], **usual, expires_at=iso(end))
 
 
-def _adjust(stack: Stack, random: Random, organization_id: str) -> oracle.Adjustments:
+def _adjust_at_random(stack: Stack, random: Random, organization_id: str) -> oracle.Adjustments:
     ends = [_YEAR_2090 + random.randrange(3) if random.random() < 0.15 else 0 for _ in ADJUSTMENTS]
     for kind, end in zip(ADJUSTMENTS, ends, strict=True):
         if end:
@@ -87,12 +90,15 @@ def _adjust(stack: Stack, random: Random, organization_id: str) -> oracle.Adjust
 
 
 def _deliver(stack: Stack, playback: Playback, random: Random, loss: float) -> list[Step]:
-    """Shuffled, some twice, with sweeps in between. Returns the steps whose events were lost."""
+    """Deliver the events shuffled, some of them twice, with sweeps in between.
+
+    Each is lost with the probability `loss`. Return the steps whose events were lost.
+    """
     waiting: list[Json] = []
     lost: list[Step] = []
-    eagerness = random.choice((0.5, 0.8, 1.0))
+    step_chance = random.choice((0.5, 0.8, 1.0))
     while playback.to_come or waiting:
-        if playback.to_come and (not waiting or random.random() < eagerness):
+        if playback.to_come and (not waiting or random.random() < step_chance):
             step = playback.to_come[0]
             playback.step()
             event = playback.undelivered.pop()
@@ -101,9 +107,10 @@ def _deliver(stack: Stack, playback: Playback, random: Random, loss: float) -> l
             else:
                 waiting += [event] * random.choice((1, 1, 1, 2))
             continue
-        reply = stack.deliver(waiting.pop(random.randrange(len(waiting))))
+        event = waiting.pop(random.randrange(len(waiting)))
+        reply = stack.deliver(event)
         if reply.status != 200:
-            raise ToolError(f"An event was answered {reply.status}: {reply.body}")
+            raise unexpected_reply(event, reply)
         if random.random() < 0.08:
             stack.admin("sweep")
     return lost

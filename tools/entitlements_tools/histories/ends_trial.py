@@ -1,4 +1,7 @@
-"""Lets time pass during a history, and checks that each end is audited and announced once."""
+"""Let time pass during a history, and check that each end is audited and announced once.
+
+An *end* is the moment at which a grace, a pause or an adjustment runs out and changes the answer.
+"""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -9,12 +12,11 @@ from typing import Any
 
 from entitlements.operations.budget import Budget
 from entitlements.operations.passing_time import ACTION, announce_ends
-from entitlements_tools.errors import ToolError
 from entitlements_tools.histories import answer_oracle as oracle
 from entitlements_tools.histories.answer_trial import ADJUSTMENTS, adjust
-from entitlements_tools.histories.generate import START, Step, generate_purchases
+from entitlements_tools.histories.generate import START, Step, generate_with_addons
 from entitlements_tools.histories.oracle import iso
-from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.playback import Playback, unexpected_reply
 from entitlements_tools.local_stack.stack import Stack, with_catalog
 
 _DAY = 86_400
@@ -33,11 +35,15 @@ def seeded_ends(stack: Stack, seed: int, count: int) -> Iterator[bool]:
 
 
 class EndsTrial:
-    """`stack` has the oracle's catalog. This sets its clock, and switches its change events on."""
+    """One such trial.
+
+    `stack` must have the oracle's catalog. The trial sets its clock, and turns its change events
+    on.
+    """
 
     def __init__(self, stack: Stack, random: Random, name: str) -> None:
         self._stack, self._random = stack, random
-        self._playback = Playback(stack.stripe, name, generate_purchases(random, name))
+        self._playback = Playback(stack.stripe, name, generate_with_addons(random, name))
         self._id = self._playback.organization_id
         self._now = START
         self._steps: list[Step] = []
@@ -48,10 +54,10 @@ class EndsTrial:
         stack, random = self._stack, self._random
         stack.environ["EVENT_BUS_NAME"], stack.frozen_at = "simulated", START
         stack.register(self._id, self._playback.customer_id)
-        sweeps = random.choice((0, 0.3))  # with 0, the sweep is down until the very end
+        sweep_chance = random.choice((0, 0.3))  # with 0, no sweep runs until the very end
         while self._playback.to_come:
             self._go_to(self._time_of_next_write())
-            if random.random() < sweeps:
+            if random.random() < sweep_chance:
                 self._sweep()
             elif random.random() < 0.25:
                 self._adjust()
@@ -63,10 +69,10 @@ class EndsTrial:
         return self._is_right()
 
     def _upcoming(self) -> list[int]:
-        return [at for at in oracle.moments(self._steps, self._adjustments) if at > self._now]
+        return [at for at in oracle.change_times(self._steps, self._adjustments) if at > self._now]
 
     def _time_of_next_write(self) -> int:
-        """Often a second before an end, at it, or a second after it."""
+        """Choose a later time, often that of an end, or a second before or after one."""
         near_an_end = [at + off for at in self._upcoming() for off in (-1, 0, 1)]
         soon = [self._now + gap for gap in (1, 3600, 3 * _DAY, 9 * _DAY)]
         return max(self._random.choice(near_an_end[:6] + soon), self._now + 1)
@@ -84,19 +90,20 @@ class EndsTrial:
         playback.to_come[0] = replace(playback.to_come[0], at=self._now)
         self._steps.append(playback.to_come[0])
         playback.step()
-        reply = self._stack.deliver(playback.undelivered.pop())
+        event = playback.undelivered.pop()
+        reply = self._stack.deliver(event)
         if reply.status != 200:
-            raise ToolError(f"An event was answered {reply.status}: {reply.body}")
+            raise unexpected_reply(event, reply)
 
     def _adjust(self) -> None:
-        """It may expire in the same second as something else."""
+        """Make a random adjustment, which may expire in the same second as another end."""
         kind = self._random.choice(list(ADJUSTMENTS))
         end = self._random.choice([self._now + 1, self._now + 5 * _DAY, *self._upcoming()])
         adjust(self._stack, self._id, kind, end)
         self._adjustments = self._adjustments._replace(**{kind: end})
 
     def _sweep(self) -> None:
-        """Only its chore of ends, because there is no bus to send the change events to."""
+        """Run only the sweep's audit of ends, because there is no bus for the change events."""
         runtime = self._stack.runtime()
         with closing(runtime.db):
             announce_ends(runtime, Budget(lambda: 300), [])
@@ -107,7 +114,8 @@ class EndsTrial:
         events = [row["detail"] for row in rows]
         if ended != list(map(iso, self._expected)) or None in events:
             return False
-        # A consumer of the change events must never see the answer jump, and must end on today's.
+        # Each change event must start from the answer with which the last one ended, and the final
+        # one must end with the present answer.
         events.append({"before": self._stack.read(self._id)})
         return all(_allowed(a["after"]) == _allowed(b["before"]) for a, b in pairwise(events))
 

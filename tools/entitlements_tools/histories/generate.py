@@ -1,7 +1,11 @@
-"""What might happen to one customer in Stripe. Deliberately hard: most steps share a second."""
+"""Generate what might happen to one customer in Stripe.
+
+Most steps share their second with another, because that makes their order hard to work out.
+"""
 
 from dataclasses import dataclass, replace
 from random import Random
+from typing import Literal, assert_never
 
 from entitlements_tools.stripe_simulator.objects import MONTH
 
@@ -9,6 +13,23 @@ START = 1_790_000_000
 PLANS = ("pro", "team")
 UNKNOWN_PLAN = "gold"  # no catalog has its price
 
+_Change = Literal["status", "seats", "plan", "cancel", "renew", "undo", "none"]
+_ChangeWithAddons = Literal["payment", "pause", "renew", "seats", "add-on", "end"]
+# A change that is listed twice is twice as likely.
+_CHANGES: tuple[_Change, ...] = (
+    "status",
+    "status",
+    "seats",
+    "plan",
+    "cancel",
+    "renew",
+    "undo",
+    "none",
+)
+_CHANGES_WITH_ADDONS: tuple[_ChangeWithAddons, ...] = (
+    *("payment", "payment", "payment", "payment"),
+    *("pause", "pause", "renew", "renew", "seats", "add-on", "end"),
+)
 _NEXT_STATUSES = {
     "incomplete": ("active", "active", "active", "trialing", "incomplete_expired"),
     "trialing": ("active", "past_due", "paused", "canceled"),
@@ -30,10 +51,10 @@ class State:
     seats: int
     period_end: int
     cancel_at: int | None = None
-    cancel_flag: bool = False
+    cancel_flag: bool = False  # Stripe's `cancel_at_period_end`
     storage: int = 0  # the quantity of an add-on
-    support: bool = False  # another add-on
-    is_paused: bool = False  # its payment collection
+    support: bool = False  # whether it has a second add-on
+    is_paused: bool = False  # whether its payment collection is paused
 
 
 @dataclass(frozen=True)
@@ -43,8 +64,13 @@ class Step:
     is_checkout: bool = False  # a checkout event, which changes nothing itself
 
 
+def final_states_of(steps: list[Step]) -> list[State]:
+    """Return the last state of each subscription."""
+    return list({step.state.id: step.state for step in steps}.values())
+
+
 def generate(random: Random, name: str, *, unknown_prices: bool = False) -> list[Step]:
-    """Up to three subscriptions and fifteen changes, in the order in which they happen."""
+    """Return up to fifteen changes to up to three subscriptions, in the order that they happen."""
     same_second = random.choice((0.6, 0.6, 0.9, 0.0))
 
     def with_price(state: State) -> State:
@@ -90,28 +116,34 @@ def _first_state(random: Random, id: str, now: int) -> State:
 
 def _next_state(random: Random, past: list[State]) -> State:
     state = past[-1]
-    change = random.choice(("status", "status", "seats", "plan", "cancel", "renew", "undo", "none"))
-    if change == "status" or state.status == "incomplete":
-        return replace(state, status=random.choice(_NEXT_STATUSES[state.status]))
+    change = random.choice(_CHANGES)
+    if state.status == "incomplete":
+        change = "status"
     match change:
+        case "status":
+            return replace(state, status=random.choice(_NEXT_STATUSES[state.status]))
         case "seats":
             return replace(state, seats=random.randint(1, 4))
         case "plan":
             return replace(state, plan=PLANS[state.plan == PLANS[0]])
-        case "cancel" if state.cancel_at:
-            return replace(state, cancel_at=None, cancel_flag=False)
-        case "cancel":  # classic billing sets the flag; flexible billing only a date, of any day
+        case "cancel":
+            if state.cancel_at:
+                return replace(state, cancel_at=None, cancel_flag=False)
+            # Classic billing mode sets the flag. Flexible mode sets only a date, maybe earlier.
             early, flag = random.choice(((0, True), (0, False), (3600, False)))
             return replace(state, cancel_at=state.period_end - early, cancel_flag=flag)
-        case "renew" if not state.cancel_at:
-            return replace(state, period_end=state.period_end + MONTH)
+        case "renew":
+            return state if state.cancel_at else replace(state, period_end=state.period_end + MONTH)
         case "undo":  # back to an earlier state: A -> B -> A, or A -> B -> C -> A
             return random.choice([each for each in past[-3:] if each.status != "incomplete"])
-    return state  # a change to something that we do not read
+        case "none":  # a change to a field that the service does not read
+            return state
+        case _:
+            assert_never(change)
 
 
-def generate_purchases(random: Random, name: str) -> list[Step]:
-    """Up to three subscriptions with add-ons, pauses and repeated payment failures, over months."""
+def generate_with_addons(random: Random, name: str) -> list[Step]:
+    """Return months of add-ons, pauses and failed payments for up to three subscriptions."""
     latest: dict[str, State] = {}
     steps: list[Step] = []
     now, same_second = START, random.choice((0.0, 0.3, 0.6))
@@ -124,7 +156,7 @@ def generate_purchases(random: Random, name: str) -> list[Step]:
             seats, storage = random.randint(1, 4), random.randint(0 if plan else 1, 2)
             state = State(id, now, "active", plan, seats, now + MONTH, storage=storage)
         elif running:
-            state = _next_purchase(random, random.choice(running))
+            state = _next_state_with_addons(random, random.choice(running))
         else:
             break
         latest[state.id] = state
@@ -132,9 +164,9 @@ def generate_purchases(random: Random, name: str) -> list[Step]:
     return steps
 
 
-def _next_purchase(random: Random, state: State) -> State:
-    changes = ("payment",) * 4 + ("pause", "pause", "renew", "renew", "seats", "add-on", "end")
-    match random.choice(changes):
+def _next_state_with_addons(random: Random, state: State) -> State:
+    change = random.choice(_CHANGES_WITH_ADDONS)
+    match change:
         case "payment":
             return replace(state, status="past_due" if state.status == "active" else "active")
         case "pause":
@@ -145,4 +177,7 @@ def _next_purchase(random: Random, state: State) -> State:
             return replace(state, seats=random.randint(1, 4))
         case "add-on":
             return replace(state, storage=random.randint(1, 3), support=random.random() < 0.5)
-    return replace(state, status=random.choice(("canceled", "unpaid")))
+        case "end":
+            return replace(state, status=random.choice(("canceled", "unpaid")))
+        case _:
+            assert_never(change)

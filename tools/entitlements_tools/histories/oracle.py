@@ -1,4 +1,4 @@
-"""The row that Stripe's final state calls for. It shares no code with the service."""
+"""Compute the row that Stripe's final state should give. This shares no code with the service."""
 
 import time
 from dataclasses import replace
@@ -39,7 +39,11 @@ def expected_row(final_states: list[State]) -> dict[str, Any]:
 
 
 def acceptable_rows(final_states: list[State]) -> list[dict[str, Any]]:
-    """Without access, an unknown price shows the last plan that we saw, which can be either."""
+    """Return every row that counts as right.
+
+    A subscription that is on an unknown price and gives no access keeps the last plan that the
+    service saw. That depends on the order of delivery, so either plan is accepted.
+    """
     choices = [
         [replace(state, plan=plan) for plan in PLANS]
         if state.plan == UNKNOWN_PLAN and state.status not in _GIVES_ACCESS
@@ -54,7 +58,7 @@ def has_unknown_price(final_states: list[State]) -> bool:
 
 
 def gives_access_away(row: dict[str, Any], final_states: list[State]) -> bool:
-    """Whether the row gives access through a subscription that has none in Stripe."""
+    """Return whether the row gives access through a subscription that has none in Stripe."""
     shown = [state for state in final_states if state.id == row["subscription_id"]]
     return row["status"] in _GIVES_ACCESS and any(s.status not in _GIVES_ACCESS for s in shown)
 
@@ -64,7 +68,10 @@ def columns(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def chain_is_unbroken(payloads: list[dict[str, Any]], row: dict[str, Any]) -> bool:
-    """The audit rows lead from a new organization to this row, and each is a real change."""
+    """Return whether the audit rows lead from a new organization's row to this one.
+
+    Each must start from the state in which the last one ended, and must change something.
+    """
     links = [{"after": NEW_ROW}, *payloads, {"before": columns(row)}]
     return all(first["after"] == second["before"] for first, second in pairwise(links)) and all(
         payload["before"] != payload["after"] for payload in payloads

@@ -1,8 +1,10 @@
-"""A history taking place in the simulator, one step at a time."""
+"""Play a history in the simulator, one step at a time."""
 
 from collections import deque
 
-from entitlements_tools.histories.generate import State, Step
+from entitlements_tools.errors import ToolError
+from entitlements_tools.histories.generate import State, Step, final_states_of
+from entitlements_tools.local_stack.gateway import Reply
 from entitlements_tools.stripe_simulator import objects
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.objects import Json
@@ -13,7 +15,7 @@ class Playback:
         self.organization_id, self.customer_id = f"org_{name}", f"cus_{name}"
         self.to_come = deque(steps)
         self.undelivered: list[Json] = []
-        self.final_states = list({step.state.id: step.state for step in steps}.values())
+        self.final_states = final_states_of(steps)
         self.has_ties = len({step.at for step in steps}) < len(steps)
         self._stripe = stripe
 
@@ -45,3 +47,7 @@ class Playback:
             "cancel_at_period_end": state.cancel_flag,
             "metadata": {"steps_to_come": str(len(self.to_come))},
         }
+
+
+def unexpected_reply(event: Json, reply: Reply) -> ToolError:
+    return ToolError(f"{event['type']} was answered {reply.status}: {reply.body}")

@@ -1,7 +1,7 @@
-"""What one-time payments should give. It shares no code with the service."""
+"""Compute what one-time payments should give. This shares no code with the service."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 CATALOG = """
 [quotas]
@@ -34,24 +34,24 @@ _UNITS = {"lasting": 100, "expiring": 30}
 
 @dataclass
 class Order:
-    """One session, which sells one thing."""
+    """One Checkout session, which sells one thing."""
 
     id: str
     customer: str
     name: str
     quantity: int
-    price: int  # in all
-    payment: str  # "waiting", "good" or "bad"
-    refunds: dict[str, int] = field(default_factory=dict)  # those that have not failed
-    disputes: dict[str, str] = field(default_factory=dict)
+    price: int  # of the whole quantity
+    payment: Literal["pending", "succeeded", "failed"]
+    refunds: dict[str, int] = field(default_factory=dict)  # amounts by id, without failed ones
+    disputes: dict[str, str] = field(default_factory=dict)  # statuses by id
     spent: int = 0
-    flips: int = 0  # how often it has begun or ceased to count
+    flips: int = 0  # how often `counts` has changed
 
     @property
     def counts(self) -> bool:
         is_returned = self.price > 0 and sum(self.refunds.values()) == self.price
         is_withheld = {*self.disputes.values()} & {"needs_response", "under_review", "lost"}
-        return self.payment == "good" and not is_returned and not is_withheld
+        return self.payment == "succeeded" and not is_returned and not is_withheld
 
     @property
     def left(self) -> int:
@@ -64,7 +64,10 @@ def plan_of(orders: list[Order]) -> str:
 
 
 def spend(orders: list[Order], amount: int) -> bool:
-    """Take all of it or none. `orders` are from oldest to newest."""
+    """Spend `amount` credits, or none if too few are left, and return whether they were spent.
+
+    `orders` must be sorted from oldest to newest. Credits that expire are spent first.
+    """
     if amount > sum(each.left for each in orders):
         return False
     for order in sorted(orders, key=lambda each: each.name != "expiring"):
@@ -75,7 +78,10 @@ def spend(orders: list[Order], amount: int) -> bool:
 
 
 def is_audited(rows: list[dict[str, Any]], owned: list[Order]) -> bool:
-    """Whether an organization's audit rows lead to what it has, each by one real change."""
+    """Return whether the audit rows lead to the purchases that the organization has.
+
+    Each row must add a purchase that it lacked, or remove one that it had.
+    """
     has: set[str] = set()
     for row in rows:
         id, verb = row["subject_id"], row["action"].rpartition(".")[2]
@@ -89,6 +95,6 @@ def is_audited(rows: list[dict[str, Any]], owned: list[Order]) -> bool:
 
 
 def never_flickered(rows: list[dict[str, Any]], orders: list[Order]) -> bool:
-    """Whether no purchase has changed here more often than it has in Stripe."""
+    """Return whether no purchase has changed in the service more often than in Stripe."""
     changes = [row["subject_id"] for row in rows if not row["action"].endswith(".moved")]
     return all(changes.count(each.id) <= each.flips for each in orders)

@@ -6,8 +6,8 @@ from random import Random
 from typing import NamedTuple
 
 from entitlements.errors import DatabaseUnavailable
-from entitlements_tools.errors import ToolError
 from entitlements_tools.histories import purchase_oracle as oracle
+from entitlements_tools.histories.playback import unexpected_reply
 from entitlements_tools.histories.purchase_oracle import Order
 from entitlements_tools.local_stack.stack import Stack, with_catalog
 from entitlements_tools.stripe_simulator import objects, payments
@@ -15,19 +15,20 @@ from entitlements_tools.stripe_simulator.objects import Json
 
 STEPS = 16
 
-# Once the sequence is restarted, the next transaction that audits a purchase dies as it commits.
-_MAKE_THE_FUSE = """
-CREATE SEQUENCE {schema}.fuse START 2;
-CREATE FUNCTION {schema}.blow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-    IF nextval('{schema}.fuse') = 1 THEN
+# After the sequence is set to 1, the next transaction that audits a purchase loses its connection
+# as it commits. The switch is a sequence because a rollback does not reset one.
+_CREATE_CRASH_TRIGGER = """
+CREATE SEQUENCE {schema}.crash_switch START 2;
+CREATE FUNCTION {schema}.crash() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+    IF nextval('{schema}.crash_switch') = 1 THEN
         PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(5);
     END IF;
     RETURN NULL;
 END $$;
-CREATE CONSTRAINT TRIGGER blow AFTER INSERT ON {schema}.audit_logs INITIALLY DEFERRED
-FOR EACH ROW WHEN (NEW.subject_type = 'purchase') EXECUTE FUNCTION {schema}.blow()
+CREATE CONSTRAINT TRIGGER crash AFTER INSERT ON {schema}.audit_logs INITIALLY DEFERRED
+FOR EACH ROW WHEN (NEW.subject_type = 'purchase') EXECUTE FUNCTION {schema}.crash()
 """
-_SET_THE_FUSE = "SELECT setval('{schema}.fuse', %(next)s, false)"
+_SET_CRASH_SWITCH = "SELECT setval('{schema}.crash_switch', %(next)s, false)"
 _AUDIT = """
 SELECT action, subject_id, payload FROM {schema}.audit_logs
 WHERE organization_id = %(id)s AND subject_type = 'purchase' ORDER BY id
@@ -39,21 +40,21 @@ _NEXT_STATUSES = {
 }
 
 
-class Outcome(NamedTuple):
+class PurchaseResult(NamedTuple):
     is_right: bool
     is_audited: bool
 
 
 @contextmanager
 def selling_once(stack: Stack) -> Iterator[Stack]:
-    """Functions with the oracle's catalog. It changes the database, which must be a throwaway."""
-    stack.query(_MAKE_THE_FUSE)
+    """Yield a stack with the oracle's catalog. This adds a trigger, so use a throwaway database."""
+    stack.query(_CREATE_CRASH_TRIGGER)
     stack.stripe.frozen_at = None
     with with_catalog(stack, oracle.CATALOG) as selling:
         yield selling
 
 
-def seeded_purchases(stack: Stack, seed: int, count: int) -> Iterator[Outcome]:
+def seeded_purchases(stack: Stack, seed: int, count: int) -> Iterator[PurchaseResult]:
     with selling_once(stack) as selling:
         for number in range(count):
             yield PurchaseTrial(selling, Random(f"{seed}/purchases/{number}"), f"p{number}").run()
@@ -66,17 +67,17 @@ class PurchaseTrial:
         self._links: dict[str, str | None] = {f"org_{name}{side}": None for side in "ab"}
         self._orders: list[Order] = []
         self._waiting: list[Json] = []
-        self._loses = random.choice((0, 0.3))
+        self._loss_chance = random.choice((0, 0.3))
         self._is_right = True
 
-    def run(self) -> Outcome:
+    def run(self) -> PurchaseResult:
         random = self._random
         for customer in self._customers:
             self._stripe.add_customer(customer)
         for id, customer in zip(self._links, self._customers, strict=True):
             self._link(id, customer if random.random() < 0.8 else None)
         self._buy()
-        steps = [self._buy, self._move_on, self._deliver_one, self._relink, self._spend]
+        steps = [self._buy, self._change_a_payment, self._deliver_one, self._relink, self._spend]
         for step in random.choices(steps, (3, 8, 8, 1, 1), k=STEPS):
             step()
         while self._waiting:
@@ -91,7 +92,7 @@ class PurchaseTrial:
             rows.append(self._stack.query(_AUDIT, id=id))
         is_audited = all(map(oracle.is_audited, rows, map(self._orders_of, self._links)))
         never_flickered = oracle.never_flickered([*rows[0], *rows[1]], self._orders)
-        return Outcome(self._is_right, is_audited and never_flickered)
+        return PurchaseResult(self._is_right, is_audited and never_flickered)
 
     def _buy(self) -> None:
         random = self._random
@@ -102,22 +103,28 @@ class PurchaseTrial:
         id = payments.open_session(self._stripe, customer, [{"price": price, "quantity": quantity}])
         is_delayed = bool(amount) and random.random() < 0.3
         self._send(payments.complete(self._stripe, id, is_delayed=is_delayed))
-        payment = "waiting" if is_delayed else "good"
         order = Order(
-            id, customer, name, quantity, amount * quantity, payment, flips=not is_delayed
+            id,
+            customer,
+            name,
+            quantity,
+            amount * quantity,
+            "pending" if is_delayed else "succeeded",
+            flips=not is_delayed,
         )
         self._orders.append(order)
 
-    def _move_on(self) -> None:
-        """Something happens to an order's payment."""
+    def _change_a_payment(self) -> None:
+        """Take a random order one step further: its payment, a refund or a dispute changes."""
         random, stripe, order = self._random, self._stripe, self._random.choice(self._orders)
         payment_id, counted = stripe.sessions[order.id]["payment_intent"], order.counts
         running = [id for id, status in order.disputes.items() if status in _NEXT_STATUSES]
-        if order.payment == "bad" or not order.price:
+        if order.payment == "failed" or not order.price:
             return
-        if order.payment == "waiting":
-            order.payment = random.choice(("good", "good", "bad"))
-            self._send(payments.settle(stripe, order.id, succeeds=order.payment == "good"))
+        if order.payment == "pending":
+            succeeds = random.choice((True, True, False))
+            order.payment = "succeeded" if succeeds else "failed"
+            self._send(payments.settle(stripe, order.id, succeeds=succeeds))
         elif running and random.random() < 0.8:
             status = random.choice(_NEXT_STATUSES[order.disputes[running[0]]])
             order.disputes[running[0]] = status
@@ -136,7 +143,7 @@ class PurchaseTrial:
 
     def _send(self, events: list[Json]) -> None:
         for event in events:
-            if self._random.random() >= self._loses:
+            if self._random.random() >= self._loss_chance:
                 form = self._stripe.thin(event) if self._random.random() < 0.3 else event
                 self._waiting += [form] * self._random.choice((1, 1, 1, 2))
 
@@ -144,25 +151,25 @@ class PurchaseTrial:
         if not self._waiting:
             return
         event = self._waiting.pop(self._random.randrange(len(self._waiting)))
-        if self._random.random() < 0.2:  # Stripe moves on, and says so, while we fetch
-            self._stripe.before_answer = self._overtake
+        if self._random.random() < 0.2:  # another event arrives during this one's fetch
+            self._stripe.before_answer = self._change_during_a_fetch
         with self._maybe_killed():
             reply = self._stack.deliver(event)
         self._stripe.before_answer = lambda: None
         if reply.outcome in ("database_unavailable", "stripe_unavailable"):
             self._waiting.append(event)
         elif reply.status != 200 and reply.outcome != "unknown_customer":
-            raise ToolError(f"{event['type']} was answered {reply.status}: {reply.body}")
+            raise unexpected_reply(event, reply)
 
-    def _overtake(self) -> None:
+    def _change_during_a_fetch(self) -> None:
         if "/v1/checkout/sessions/" in self._stripe.calls[-1]:
             self._stripe.before_answer, known = lambda: None, len(self._waiting)
-            self._move_on()
+            self._change_a_payment()
             for event in self._waiting[known:]:
                 self._stack.deliver(event)
 
     def _relink(self) -> None:
-        """One organization is removed, and the other may take its customer."""
+        """Remove one organization and register it again. The other may take over its customer."""
         one, other = self._random.sample(list(self._links), 2)
         freed = self._links[one]
         self._stack.admin("remove", organization_id=one)
@@ -179,7 +186,7 @@ class PurchaseTrial:
         self._links[id] = customer
 
     def _spend(self) -> None:
-        """It reconciles first, or nobody could say which credits are there to be spent."""
+        """Spend credits. Reconcile first, or a lost event would make the balance unpredictable."""
         id, amount = self._random.choice(list(self._links)), self._random.choice((10, 50, 120))
         self._reconcile(id)
         key = objects.new_id("key")
@@ -194,6 +201,6 @@ class PurchaseTrial:
 
     @contextmanager
     def _maybe_killed(self) -> Iterator[None]:
-        self._stack.query(_SET_THE_FUSE, next=1 if self._random.random() < 0.15 else 2)
+        self._stack.query(_SET_CRASH_SWITCH, next=1 if self._random.random() < 0.15 else 2)
         yield
-        self._stack.query(_SET_THE_FUSE, next=2)
+        self._stack.query(_SET_CRASH_SWITCH, next=2)

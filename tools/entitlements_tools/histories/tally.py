@@ -1,13 +1,13 @@
-"""Counts how the histories ended."""
+"""Count the results of the trials, for the tables of `entitlements simulate`."""
 
 from dataclasses import dataclass
 
-from entitlements_tools.histories.answer_trial import Judgement
-from entitlements_tools.histories.purchase_trial import Outcome
-from entitlements_tools.histories.trial import Verdict
-from entitlements_tools.histories.troubles import Ending
+from entitlements_tools.histories.answer_trial import AnswerResult
+from entitlements_tools.histories.purchase_trial import PurchaseResult
+from entitlements_tools.histories.trial import RowResult
+from entitlements_tools.histories.troubles import TroubledResult
 
-Line = tuple[str, int, int, str]
+Line = tuple[str, int, int, str]  # a label, a count, the total and a percentage
 
 
 @dataclass
@@ -32,34 +32,34 @@ class Tally:
     purchases_right: int = 0
     purchases_audited: int = 0
 
-    def add(self, verdict: Verdict) -> None:
+    def add(self, result: RowResult) -> None:
         self.histories += 1
-        self.deliveries += verdict.deliveries
-        self.without_ties += not verdict.has_ties
-        self.right_at_once_without_ties += verdict.right_at_once and not verdict.has_ties
-        self.right_at_once += verdict.right_at_once
-        self.right_after_sweep += verdict.right_after_sweep
-        self.chains_unbroken += verdict.chain_unbroken
+        self.deliveries += result.deliveries
+        self.without_ties += not result.has_ties
+        self.right_at_once_without_ties += result.right_at_once and not result.has_ties
+        self.right_at_once += result.right_at_once
+        self.right_after_sweep += result.right_after_sweep
+        self.chains_unbroken += result.chain_unbroken
 
-    def add_troubled(self, ending: Ending) -> None:
+    def add_troubled(self, result: TroubledResult) -> None:
         self.troubled += 1
-        self.troubled_right += ending.row == "right"
-        self.troubled_named += ending.row == "named"
-        self.troubled_chains_unbroken += ending.chain_unbroken
+        self.troubled_right += result.row == "right"
+        self.troubled_named += result.row == "named"
+        self.troubled_chains_unbroken += result.chain_unbroken
 
-    def add_answer(self, judgement: Judgement) -> None:
+    def add_answer(self, result: AnswerResult) -> None:
         self.answers += 1
-        self.answers_exact += judgement == "exact"
-        self.answers_unknowable += judgement == "unknowable"
+        self.answers_exact += result == "exact"
+        self.answers_unknowable += result == "unknowable"
 
     def add_timed(self, is_right: bool) -> None:
         self.timed += 1
         self.timed_right += is_right
 
-    def add_purchases(self, outcome: Outcome) -> None:
+    def add_purchases(self, result: PurchaseResult) -> None:
         self.purchases += 1
-        self.purchases_right += outcome.is_right
-        self.purchases_audited += outcome.is_audited
+        self.purchases_right += result.is_right
+        self.purchases_audited += result.is_audited
 
     @property
     def kept_the_promise(self) -> bool:

@@ -1,13 +1,12 @@
-"""Delivers a history as badly as Stripe may, and judges the row that results."""
+"""Deliver a history's events shuffled and repeated, as Stripe may, and check the row."""
 
 from collections.abc import Iterator
 from random import Random
 from typing import NamedTuple
 
-from entitlements_tools.errors import ToolError
 from entitlements_tools.histories import oracle
 from entitlements_tools.histories.generate import generate
-from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.playback import Playback, unexpected_reply
 from entitlements_tools.local_stack.stack import Stack
 
 _CHAIN = """
@@ -16,7 +15,7 @@ WHERE organization_id = %(id)s AND starts_with(action, 'billing.subscription.') 
 """
 
 
-class Verdict(NamedTuple):
+class RowResult(NamedTuple):
     deliveries: int
     has_ties: bool
     right_at_once: bool
@@ -24,12 +23,12 @@ class Verdict(NamedTuple):
     chain_unbroken: bool
 
 
-def trial(stack: Stack, random: Random, name: str, *, sweeps_between: bool = False) -> Verdict:
+def trial(stack: Stack, random: Random, name: str, *, sweeps_between: bool = False) -> RowResult:
     playback = Playback(stack.stripe, name, generate(random, name))
-    deliveries = _deliver_badly(stack, playback, random, sweeps_between)
+    deliveries = _deliver_shuffled(stack, playback, random, sweeps_between)
     right_at_once = is_right(stack, playback)
     stack.admin("sweep")
-    return Verdict(
+    return RowResult(
         deliveries,
         playback.has_ties,
         right_at_once,
@@ -38,7 +37,7 @@ def trial(stack: Stack, random: Random, name: str, *, sweeps_between: bool = Fal
     )
 
 
-def seeded_trials(stack: Stack, seed: int, count: int) -> Iterator[Verdict]:
+def seeded_trials(stack: Stack, seed: int, count: int) -> Iterator[RowResult]:
     return (trial(stack, Random(f"{seed}/{number}"), f"h{number}") for number in range(count))
 
 
@@ -52,11 +51,13 @@ def chain_is_unbroken(stack: Stack, organization_id: str) -> bool:
     return oracle.chain_is_unbroken(payloads, stack.read(organization_id))
 
 
-def _deliver_badly(stack: Stack, playback: Playback, random: Random, sweeps_between: bool) -> int:
+def _deliver_shuffled(
+    stack: Stack, playback: Playback, random: Random, sweeps_between: bool
+) -> int:
     # Fetches are answered in another thread, so they draw from a generator of their own.
     during_fetches = Random(random.random())
 
-    def move_on_during_a_fetch() -> None:
+    def step_during_a_fetch() -> None:
         is_ours = any(stack.stripe.calls[-1].endswith(each.id) for each in playback.final_states)
         if is_ours and playback.to_come and during_fetches.random() > 0.5:
             playback.step()
@@ -64,12 +65,12 @@ def _deliver_badly(stack: Stack, playback: Playback, random: Random, sweeps_betw
     def link() -> bool:
         return bool(stack.register(playback.organization_id, playback.customer_id))
 
-    stack.stripe.before_answer = move_on_during_a_fetch
+    stack.stripe.before_answer = step_during_a_fetch
     linked = random.random() < 0.75 and link()
-    eagerness = random.choice((0.5, 0.8, 1.0))  # how far Stripe runs ahead of its deliveries
+    step_chance = random.choice((0.5, 0.8, 1.0))  # the higher, the more events wait for delivery
     waiting, deliveries, repeats_left = playback.undelivered, 0, 8
     while playback.to_come or waiting:
-        if playback.to_come and (not waiting or random.random() < eagerness):
+        if playback.to_come and (not waiting or random.random() < step_chance):
             playback.step()
             continue
         event = waiting.pop(random.randrange(len(waiting)))
@@ -79,7 +80,7 @@ def _deliver_badly(stack: Stack, playback: Playback, random: Random, sweeps_betw
             linked = link()
             waiting.append(event)
         elif reply.status != 200:
-            raise ToolError(f"{event['type']} was answered {reply.status}: {reply.body}")
+            raise unexpected_reply(event, reply)
         elif repeats_left and random.random() > 0.75:
             repeats_left -= 1
             # One change can also come as two events with different ids.

@@ -6,17 +6,16 @@ from random import Random
 from typing import Literal, NamedTuple
 
 from entitlements.errors import UnknownPlan
-from entitlements_tools.errors import ToolError
 from entitlements_tools.histories import oracle
 from entitlements_tools.histories.generate import generate
-from entitlements_tools.histories.playback import Playback
+from entitlements_tools.histories.playback import Playback, unexpected_reply
 from entitlements_tools.histories.trial import chain_is_unbroken
 from entitlements_tools.local_stack.logs import logs_to
 from entitlements_tools.local_stack.stack import Stack, with_catalog
 from entitlements_tools.stripe_simulator.objects import Json
 
 _CATALOG_WITHOUT_TEAM = '[plans.free]\n[plans.pro]\nlookup_keys = ["pro_monthly"]\n'
-_END_THE_PAUSES = (
+_CLEAR_RETRY_DELAYS = (
     "UPDATE {schema}.subscriptions SET confirm_after = NULL WHERE customer_id = %(id)s"
 )
 
@@ -34,17 +33,18 @@ class Troubles(NamedTuple):
         return cls(*(random.random() < 0.4 for _ in cls._fields))
 
 
-class Ending(NamedTuple):
-    row: Literal["right", "named", "wrong"]  # named: not right, and a failure says so
+class TroubledResult(NamedTuple):
+    # "named" means that an unknown price left the row wrong, and that a failure reports this.
+    row: Literal["right", "named", "wrong"]
     chain_unbroken: bool
 
 
 def with_old_catalog(stack: Stack) -> AbstractContextManager[Stack]:
-    """The functions from before a deploy."""
+    """Return a stack as it was before a deploy that added the plan `team`."""
     return with_catalog(stack, _CATALOG_WITHOUT_TEAM)
 
 
-def seeded_endings(stack: Stack, seed: int, count: int) -> Iterator[Ending]:
+def seeded_endings(stack: Stack, seed: int, count: int) -> Iterator[TroubledResult]:
     with with_old_catalog(stack) as old:
         for number in range(count):
             random = Random(f"{seed}/troubled/{number}")
@@ -64,30 +64,31 @@ class TroubledTrial:
         self._is_linked = False
         self._logged: list[Json] = []
 
-    def run(self) -> Ending:
+    def run(self) -> TroubledResult:
         with logs_to(self._logged.append):
             self._deliver_all()
             is_named = self._recover()
         answer, states = self._stack.read(self._organization_id), self._playback.final_states
         chain = chain_is_unbroken(self._stack, self._organization_id)
         if oracle.columns(answer) in oracle.acceptable_rows(states):
-            return Ending("right", chain)
-        # Only an unknown price excuses a row, and even then a loss of access must have applied.
+            return TroubledResult("right", chain)
+        # A wrong row is acceptable only with an unknown price, and even then it must not give
+        # access that Stripe has ended.
         is_excused = oracle.has_unknown_price(states) and not oracle.gives_access_away(
             answer, states
         )
-        return Ending("named" if is_named and is_excused else "wrong", chain)
+        return TroubledResult("named" if is_named and is_excused else "wrong", chain)
 
     def _deliver_all(self) -> None:
         random, playback, stripe = self._random, self._playback, self._stack.stripe
-        stripe.before_answer = self._move_on_during_a_fetch
+        stripe.before_answer = self._step_during_a_fetch
         if random.random() < 0.75:
             self._link(self._any_stack())
-        eagerness = random.choice((0.5, 0.8, 1.0))
+        step_chance = random.choice((0.5, 0.8, 1.0))
         while playback.to_come or self._waiting:
             # An event that is dated late is not sent before that time has come.
             ready = [each for each in self._waiting if each["created"] <= stripe.now()]
-            if playback.to_come and (not ready or random.random() < eagerness):
+            if playback.to_come and (not ready or random.random() < step_chance):
                 self._step()
             elif not ready:
                 stripe.frozen_at = stripe.now() + 1
@@ -97,20 +98,24 @@ class TroubledTrial:
                 self._run_a_job()
 
     def _recover(self) -> bool:
-        """What follows in production. Returns whether a failure still names the customer."""
+        """Do what follows in production: Stripe's retries, a sweep and, if needed, a reconcile.
+
+        Return whether a failure is still reported for the customer.
+        """
         stack = self._stack
         self._link(stack)
         for _ in range(2):  # Stripe retries, and by now every function has the new catalog
             retries, self._failed = self._random.sample(self._failed, len(self._failed)), []
             for event in retries:
                 self._deliver(stack, event)
-        stack.query(_END_THE_PAUSES, id=self._playback.customer_id)
+        stack.query(_CLEAR_RETRY_DELAYS, id=self._playback.customer_id)
         problems = stack.admin("sweep")["problems"]
         if self._troubles.lost_events or self._alarm_asks_for_a_reconcile():
             problems += stack.admin("reconcile", organization_id=self._organization_id)["problems"]
         ids = {state.id for state in self._playback.final_states}
         failing = stack.admin("explain", organization_id=self._organization_id)["failed_events"]
-        # A failed payment on an unknown price applies, so only the alarm's log line names it.
+        # The event of a failed payment succeeds even on an unknown price, so only the log line
+        # for the alarm reports that price.
         alarms = [line["message"] for line in self._logged if line.get("error") == "unknown_plan"]
         is_alarmed = any(f"{id} is" in message for id in ids for message in alarms)
         return bool(failing or is_alarmed) or any(p.get("subscription_id") in ids for p in problems)
@@ -126,10 +131,10 @@ class TroubledTrial:
             if self._troubles.lost_events and self._random.random() < 0.3:
                 continue
             if form is event and self._troubles.wrong_dates and self._random.random() < 0.6:
-                form = form | {"created": form["created"] + _shift(form)}
+                form = form | {"created": form["created"] + _date_error(form)}
             self._waiting += [form] * self._random.choice((1, 1, 1, 2))
 
-    def _move_on_during_a_fetch(self) -> None:
+    def _step_during_a_fetch(self) -> None:
         if self._playback.to_come and self._random.random() < 0.5:
             self._step()
 
@@ -147,7 +152,7 @@ class TroubledTrial:
         elif reply.outcome == "unknown_plan" and can_lack_a_plan:
             self._failed.append(event)
         elif reply.status != 200:
-            raise ToolError(f"{event['type']} was answered {reply.status}: {reply.body}")
+            raise unexpected_reply(event, reply)
 
     def _run_a_job(self) -> None:
         if not self._troubles.jobs_between or self._random.random() < 0.75:
@@ -167,7 +172,7 @@ class TroubledTrial:
         self._is_linked = True
 
     def _alarm_asks_for_a_reconcile(self) -> bool:
-        """An unknown price was reported in a call that succeeded, so nothing will be retried."""
+        """Return whether a call logged an unknown price but succeeded, so nothing retries it."""
         return any(
             (line.get("error"), line.get("organization_id"))
             == ("unknown_plan", self._organization_id)
@@ -180,8 +185,12 @@ class TroubledTrial:
         return self._old if is_old else self._stack
 
 
-def _shift(event: Json) -> int:
-    """The seconds by which this event can be misdated, with a certain rule to make up for it."""
+def _date_error(event: Json) -> int:
+    """Return the seconds by which this event may be misdated.
+
+    Only a creation and an end are, because the service orders those first and last whatever their
+    dates.
+    """
     if event["type"] == "customer.subscription.created":
         return 1
     return -1 if event["data"]["object"]["status"] in ("canceled", "incomplete_expired") else 0
