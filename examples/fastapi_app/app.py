@@ -26,7 +26,7 @@ def create_app(client: EntitlementsClient, people: People) -> FastAPI:
 
     @app.exception_handler(EntitlementsError)
     def refuse(request: Request, error: EntitlementsError) -> Response:
-        # 402 for a feature or limit that the plan lacks, 503 when there is no answer.
+        # The status is 402 if the plan lacks a feature or limit, and 503 in an outage.
         logging.getLogger(__name__).warning("%s: %s", request.url.path, error)
         return say(request, wording.for_error(error), error.http_status)
 
@@ -37,8 +37,8 @@ def create_app(client: EntitlementsClient, people: People) -> FastAPI:
 
     @app.post("/search")
     def search(request: Request, key: str | None = None) -> Response:
-        # Each form has a key of its own, so a double click counts once. For a key that is
-        # `repeated`, show the earlier results, or else one key would pay for every search.
+        # Each form has a key of its own, so a double click counts once. If `repeated` is set, a
+        # real search must show the earlier results, or a user could reuse a key to search for free.
         if not (spent := client.consume(ORG, "searches", key)):
             return say(request, wording.no_searches(spent, billing.pack_price(client)), 429)
         return say(request, wording.searched(spent))

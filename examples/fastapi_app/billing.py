@@ -46,7 +46,7 @@ def billing(request: Request, client: Client, answer: FreshAnswer) -> Response:
         "billing",
         summary=summary,
         currency=currency,
-        outline=outline(summary),
+        waiting_change_id=waiting_change_id(summary),
         catalog=catalog,
         answer=answer,
         usage=client.status(ORG),
@@ -59,7 +59,7 @@ def billing(request: Request, client: Client, answer: FreshAnswer) -> Response:
 
 @router.get("/billing/back")
 def back(client: Client) -> Response:
-    """The browser often returns from a payment before its webhook has come."""
+    """Sync with Stripe, because the browser often returns from a payment before its webhook."""
     client.sync(ORG)
     return RedirectResponse("/billing", 303)
 
@@ -68,7 +68,7 @@ def back(client: Client) -> Response:
 def pay(request: Request, client: Client) -> Response:
     if url := client.summary(ORG).payment_url:
         return RedirectResponse(url, 303)
-    # It was paid meanwhile, or there is no invoice to pay and only another card can help.
+    # There is no invoice to pay. Either it was paid meanwhile, or only another card can help.
     return portal(request, client) if client.sync(ORG).payment_failed else back(client)
 
 
@@ -86,7 +86,11 @@ def portal(request: Request, client: Client) -> Response:
 
 @router.post("/billing/cancel")
 def cancel(request: Request, client: Client, answer: FreshAnswer, now: bool = False) -> Response:
-    """A period that is not paid for ends at once, unless it was paid after the page said so."""
+    """Cancel at the period's end, or at once if the period is not paid for.
+
+    The page sends `now` if it showed a failed payment. If the customer has paid since, they keep
+    the period that they paid for.
+    """
     if answer.payment_failed and not now:  # the page has promised the rest of the period
         return say(request, wording.OUT_OF_DATE, 409)
     client.cancel(ORG, now=now and answer.payment_failed)
@@ -101,16 +105,19 @@ def resume(client: Client) -> Response:
 
 @router.post("/billing/discard")
 def discard_scheduled_change(request: Request, client: Client, shown: str) -> Response:
-    """From a stale tab, `resume` could undo another change, or a cancellation."""
-    if waiting := outline(client.summary(ORG)):
+    """Discard the waiting change, but only if it is the one that the page showed.
+
+    From a stale tab, `resume` could otherwise undo another change, or a cancellation.
+    """
+    if waiting := waiting_change_id(client.summary(ORG)):
         if waiting != shown:
             return say(request, wording.OUT_OF_DATE, 409)
         client.resume(ORG)
     return RedirectResponse("/billing", 303)
 
 
-def outline(summary: Summary) -> str:
-    """Text that tells one waiting change from another. It is empty if there is none."""
+def waiting_change_id(summary: Summary) -> str:
+    """Return a string that identifies the waiting change by its items, or "" if there is none."""
     items = summary.scheduled_change.items if summary.scheduled_change else []
     return ",".join(f"{each.name}-{each.quantity}-{each.interval}" for each in items)
 
@@ -121,7 +128,10 @@ def pack_price(client: EntitlementsClient) -> str:
 
 
 def lags_behind(answer: Answer, summary: Summary) -> bool:
-    """The summary comes from Stripe, so it can show a change whose webhook is still on its way."""
+    """Return whether the answer lacks a change that the summary shows.
+
+    The summary comes straight from Stripe, so it can show a change whose webhook has not arrived.
+    """
     plan = next((each for each in summary.items if each.kind == "plan"), None)
     if plan is None:
         return answer.subscription_id is not None
@@ -137,7 +147,7 @@ def lags_behind(answer: Answer, summary: Summary) -> bool:
 def priced(
     offers: list[Offer], prices: PriceList, interval: str | None
 ) -> list[tuple[Offer, ListedPrice]]:
-    """Those that have a price for this interval, each with that price."""
+    """Return the offers that have a price for this interval, each with that price."""
     by_name = prices.plans | prices.addons
     return [
         (offer, price)

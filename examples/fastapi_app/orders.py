@@ -1,4 +1,7 @@
-"""Every purchase. A subscriber confirms an amount here, and a new customer goes to Checkout."""
+"""Ordering plans, seats and add-ons.
+
+A subscriber confirms the amount here, and a new customer goes to Checkout.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
@@ -18,27 +21,30 @@ router = APIRouter(dependencies=[Depends(fresh_answer)])
 
 
 @dataclass
-class Wish:
-    """From the query string. It names totals, such as 3 seats, so a repeat buys nothing twice."""
+class Order:
+    """What the customer asks for, from the query string.
+
+    It names totals, such as 3 seats, so a repeated request buys nothing twice.
+    """
 
     plan: str | None = None
     interval: Literal["month", "year"] | None = None
     quantity: int | None = None
     addon: str | None = None
     units: int = 1  # of the add-on; 0 removes it
-    seats_shown: int | None = None  # on the page whose button says "Add" or "Remove a seat"
+    seats_shown: int | None = None  # the seats on the page that had "Add" or "Remove a seat"
 
-    def as_order(self) -> dict[str, Any]:
+    def as_arguments(self) -> dict[str, Any]:
         addons = {self.addon: self.units} if self.addon else {}
         terms = {"plan": self.plan, "interval": self.interval, "quantity": self.quantity}
         return terms | {"addons": addons}
 
 
 @router.post("/billing/order")
-def order(
-    request: Request, client: Client, answer: FreshAnswer, wish: Annotated[Wish, Depends()]
+def start_order(
+    request: Request, client: Client, answer: FreshAnswer, order: Annotated[Order, Depends()]
 ) -> Response:
-    return ask_to_confirm(request, client, answer, wish)
+    return ask_to_confirm(request, client, answer, order)
 
 
 @router.post("/billing/confirm")
@@ -46,7 +52,7 @@ def confirm(
     request: Request,
     client: Client,
     answer: FreshAnswer,
-    wish: Annotated[Wish, Depends()],
+    order: Annotated[Order, Depends()],
     quote: str,
     replaces: str = "",
 ) -> Response:
@@ -55,47 +61,56 @@ def confirm(
     except ChangeRefused as refusal:
         if refusal.reason != "stale_quote":
             raise
-        return ask_to_confirm(request, client, answer, wish, is_again=True)
+        return ask_to_confirm(request, client, answer, order, was_stale=True)
     if changed.outcome == "payment_needed":
-        had_a_plan = replaces == "scheduled_change"
-        return say(request, wording.PLAN_DISCARDED if had_a_plan else wording.PAYMENT_NEEDED, 402)
+        had_a_waiting_change = replaces == "scheduled_change"
+        return say(
+            request,
+            wording.WAITING_CHANGE_DISCARDED if had_a_waiting_change else wording.PAYMENT_NEEDED,
+            402,
+        )
     return RedirectResponse("/billing", 303)
 
 
 def ask_to_confirm(
-    request: Request, client: EntitlementsClient, answer: Answer, wish: Wish, is_again: bool = False
+    request: Request,
+    client: EntitlementsClient,
+    answer: Answer,
+    order: Order,
+    was_stale: bool = False,
 ) -> Response:
-    if wish.seats_shown not in (None, answer.seats):  # "Add a seat" could now remove some
+    # A stale page that shows 2 seats orders 3 for "Add a seat". With 5 by now, that would remove 2.
+    if order.seats_shown not in (None, answer.seats):
         return say(request, wording.OUT_OF_DATE, 409)
     try:
-        quote = client.preview(ORG, **wish.as_order())
+        quote = client.preview(ORG, **order.as_arguments())
     except ChangeRefused as refusal:
         is_new = refusal.reason == "no_subscription"
-        if refusal.reason not in USE_CHECKOUT or (is_new and not wish.plan):
+        if refusal.reason not in USE_CHECKOUT or (is_new and not order.plan):
             raise
-        if is_new:  # one who comes back may still have members
-            wish = replace(wish, quantity=max(wish.quantity or 1, seats_taken(client)))
-        return send_to_checkout(request, client, wish, refusal.reason)
+        if is_new:  # a returning customer may still have members, who need seats
+            order = replace(order, quantity=max(order.quantity or 1, seats_taken(client)))
+        return send_to_checkout(request, client, order, refusal.reason)
     action = request.url.replace(path="/billing/confirm")
     action = action.include_query_params(quote=quote.quote, replaces=quote.replaces or "")
-    values = {"wish": wish, "quote": quote, "action": action, "is_again": is_again}
-    values["summary"] = client.summary(ORG) if quote.replaces else None  # to name what goes
+    values = {"order": order, "quote": quote, "action": action, "was_stale": was_stale}
+    values["summary"] = client.summary(ORG) if quote.replaces else None  # to show what it replaces
     return page(request, "confirm", 200, catalog=client.catalog(), **values)
 
 
 def send_to_checkout(
-    request: Request, client: EntitlementsClient, wish: Wish, reason: str
+    request: Request, client: EntitlementsClient, order: Order, reason: str
 ) -> Response:
     url = client.checkout(
         ORG,
-        **wish.as_order(),
+        **order.as_arguments(),
         currency=CURRENCY if reason == "no_subscription" else None,
         success_url=str(request.url_for("back")),
         cancel_url=str(request.url_for("pricing")),
     )
     if url.reason is None:
         return RedirectResponse(url, 303)
-    # These two would lead back to `preview`, so say why that refused.
+    # For these two reasons `checkout` recommends `preview`, so show why `preview` refused.
     is_circular = url.reason in ("several_items", "not_in_portal")
     return say(request, wording.for_reason(reason if is_circular else url.reason), 409)
 

@@ -1,4 +1,4 @@
-"""Stands in for your own table of users."""
+"""A stand-in for your own table of users."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ class People:
 
     @contextmanager
     def removing(self, name: str) -> Iterator[None]:
-        """If the block raises, the person stays, and so does the button to try again."""
+        """Delete the person, but roll that back if the block raises, so that it can be retried."""
         with self._transaction() as db:
             db.execute("DELETE FROM people WHERE name = ?", [name])
             yield

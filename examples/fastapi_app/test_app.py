@@ -35,7 +35,7 @@ def browser(start):
 
 
 def press(browser, page, label):
-    """Submits the form of that button, and follows a redirect within the application."""
+    """Submit the form that has this button, and follow a redirect within the application."""
     action = re.search(rf'action="([^"]+)"[^>]*><button[^>]*>{label}<', page.text)[1]
     answer = browser.post(html.unescape(action))
     return browser.get("/billing") if answer.headers.get("location") == "/billing" else answer

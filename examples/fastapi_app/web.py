@@ -36,7 +36,7 @@ Client = Annotated[EntitlementsClient, Depends(client_of)]
 
 
 def fresh_answer(client: Client) -> Answer:
-    """Routes that call billing read this first.
+    """Read the answer, bypassing the cache. Routes that call billing do this first.
 
     If the service hangs, a read gives up within seconds, where a billing call waits for a minute.
     """

@@ -33,7 +33,7 @@ PAYMENT_NEEDED = Message(
     "The change applies if you pay its invoice within 23 hours.",
     PAY,
 )
-PLAN_DISCARDED = PAYMENT_NEEDED._replace(
+WAITING_CHANGE_DISCARDED = PAYMENT_NEEDED._replace(
     text=f"{PAYMENT_NEEDED.text} The change that you had planned is discarded either way."
 )
 

@@ -1,4 +1,4 @@
-// A gate for a server. The key must never reach a browser.
+// Checks an organization's features from a server. The API key must never reach a browser.
 import createClient from "openapi-fetch";
 import type { paths } from "./api.js";
 
