@@ -36,7 +36,7 @@ def port():
 
 @pytest.fixture
 def application(folder, port):
-    """As `make example` starts it, but on a copy, so that its data stays out of the checkout."""
+    """Start the example as `make example` does, but from a copy, to keep the checkout clean."""
     copy = folder / "examples/fastapi_app"
     shutil.copytree(ROOT / "examples/fastapi_app", copy, ignore=shutil.ignore_patterns(".*"))
     command = [sys.executable, "-m", "examples.fastapi_app.run", str(port)]
@@ -82,7 +82,7 @@ def test_the_application_sells_gates_and_counts(application):
     portal = post("/billing/portal")
     form = {name: re.search(rf'{near}value="([^"]+)"', portal.text)[1] for name, near in FIELDS}
     requests.post(portal.url, form | {"quantity": 4, "delay": 60})
-    assert "2 of 4 seats" in requests.get(f"{application}/billing").text  # before its webhook
+    assert "2 of 4 seats" in requests.get(f"{application}/billing").text  # the webhook is delayed
 
 
 def test_a_downgrade_lands_when_the_inspector_on_the_next_port_ends_the_period(application, port):
@@ -123,13 +123,13 @@ def test_a_service_that_hangs_is_asked_for_one_read_and_nothing_more(tmp_path):
 
 @pytest.fixture
 def page(browser):
-    """As narrow as a small phone."""
+    """Open a page that is as narrow as a small phone."""
     return browser.new_context(viewport={"width": 320, "height": 640}).new_page()
 
 
 @pytest.mark.slow
 def test_a_customer_buys_changes_pays_and_leaves(page, application, folder, tmp_path):
-    """It leaves a screenshot of each step in pytest's temporary folder."""
+    """This test leaves a screenshot of each step in pytest's temporary folder."""
     steps = count(1)
 
     def click(label, then_says):
@@ -204,7 +204,7 @@ def test_it_imports_no_stripe():
 
 
 def test_its_gating_and_usage_take_25_lines():
-    """Counted: every line of a simple statement, or of a block's head, that uses the library."""
+    """Count each line of a simple statement, or of a block's head, that uses the library."""
     source = (ROOT / "examples/fastapi_app/app.py").read_text()
     ours = re.compile(r"client|Entitle|LimitReached|spent|error")
     lines = {number for number, line in enumerate(source.splitlines(), 1) if ours.search(line)}

@@ -33,7 +33,7 @@ def items(stack):
 
 
 def bought(stack):
-    """Each item's lookup key, quantity, and the days in its period."""
+    """Return each item's lookup key, its quantity, and the days in its period."""
     return [
         (
             each["price"]["lookup_key"],

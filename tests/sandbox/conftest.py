@@ -1,6 +1,7 @@
-"""Our contract with Stripe. It runs on the simulator, or with `--sandbox` on a real sandbox.
+"""Tests of what we assume about Stripe.
 
-So a test here uses only the SDK and our own functions, and never the simulator's state.
+They run on the simulator, or with `--sandbox` on a real sandbox. So a test here uses only the SDK
+and our own functions, and never the simulator's state.
 """
 
 import os
@@ -21,7 +22,7 @@ from tests.support.sandbox import ORG, Sandbox, Shop, Subscriber
 from tests.support.sandbox_target import STRIPE_HOST, Target, given_target
 
 GIVEN = pytest.StashKey[Target]()
-SECONDS_BETWEEN_REQUESTS = 1 / 20  # a sandbox takes 25 a second in all
+SECONDS_BETWEEN_REQUESTS = 1 / 20  # a sandbox allows 25 requests a second in all
 PATIENCE_SECONDS = 120  # for a clock to be ready, or an event to be listed
 
 
@@ -58,7 +59,7 @@ def target(pytestconfig, nothing_leaves_this_machine):
         nothing_leaves_this_machine.add(STRIPE_HOST)
 
     def paced(*arguments, **more):
-        """The tests and each of our functions have a client, and all share the limit."""
+        """Wait before each request, because all clients share the sandbox's rate limit."""
         time.sleep(SECONDS_BETWEEN_REQUESTS)
         return send(*arguments, **more)
 
@@ -93,7 +94,7 @@ def sandbox(target):
 
 @pytest.fixture
 def stack(make_stack, target, shop, tmp_path, no_rate_limits, logs):
-    """With the run's catalog, and ORG without a customer."""
+    """Start a stack with this run's catalog, and register ORG without a customer."""
     (tmp_path / "catalog.toml").write_text(shop.catalog())
     stack = make_stack(
         CATALOG_PATH=str(tmp_path / "catalog.toml"),
@@ -104,12 +105,13 @@ def stack(make_stack, target, shop, tmp_path, no_rate_limits, logs):
     stack.admin("migrate")
     stack.register(ORG)
     yield stack
-    print(*logs, sep="\n")  # a failure shows them, and only they have Stripe's explanations
+    # pytest shows this output if the test fails. Only the logs have Stripe's error messages.
+    print(*logs, sep="\n")
 
 
 @pytest.fixture
 def client(stack):
-    """It calls the functions directly, so that a failure shows where it was raised."""
+    """Return a client that calls the functions directly, so that a failure has its traceback."""
     direct = SimpleNamespace(call=lambda function, request: stack.functions[function](request))
     return EntitlementsClient(transport=direct, ttl=0)
 
@@ -121,7 +123,7 @@ def subscriber(sandbox, stack, client):
 
 @pytest.fixture
 def buyer(sandbox, stack):
-    """Returns the id of the customer that the service has made for ORG, which is deleted later."""
+    """Yield a function that returns the id of ORG's customer. Delete that customer afterwards."""
 
     def customer():
         return stack.read(ORG)["stripe_customer_id"]
@@ -133,7 +135,10 @@ def buyer(sandbox, stack):
 
 @pytest.fixture
 def portal_settings(sandbox):
-    """What the default configuration allows. Only the Dashboard can make one."""
+    """Return the changes that the portal's default configuration allows.
+
+    Skip the test if there is none, because only the Dashboard can create it.
+    """
     params = {"is_default": True, "expand": ["data.features.subscription_update.products"]}
     found = sandbox.v1.billing_portal.configurations.list(params).data
     if not found:

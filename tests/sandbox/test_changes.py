@@ -16,7 +16,7 @@ def billed(items):
 
 
 def charge_for(client, subscriber, quote):
-    """Carries it out twice, as a double click would."""
+    """Confirm the quote twice, as a double click would, and return the amount charged."""
     earlier = {each.id for each in subscriber.invoices()}
     for _ in range(2):
         changed = client.change(ORG, quote.quote)
@@ -122,7 +122,7 @@ def test_a_change_in_a_trial_needs_no_card_and_keeps_the_end(subscriber, shop, c
     summary = client.summary(ORG)
     assert (summary.status, summary.trial_ends_at) == ("trialing", end)
     assert billed(summary.items) == {"team": (1, "year"), "extra": (1, "year")}
-    assert summary.next_amount in (55_000, None)  # it may be unknown, but never wrong
+    assert summary.next_amount in (55_000, None)  # the amount may be unknown, but never wrong
 
 
 @pytest.mark.parametrize("card", [DECLINED_CARD, CARD_WITH_3D_SECURE])
@@ -165,7 +165,7 @@ def test_a_cancellation_can_be_undone(subscriber, shop, client, sandbox, by):
     end = subscriber.subscribe(shop.item("pro")).current_period_end
     if by == "us":
         client.cancel(ORG)
-    else:  # it sets a time, and not the flag
+    else:  # the portal sets `cancel_at`, and not `cancel_at_period_end`
         params = {"cancel_at": int(end.timestamp()), "proration_behavior": "none"}
         sandbox.v1.subscriptions.update(subscriber.id, params)
     summary = client.summary(ORG)
@@ -186,7 +186,7 @@ def test_cancelling_now_ends_access_and_makes_no_invoice(subscriber, shop, clien
 
 @pytest.fixture
 def scheduled_downgrade(subscriber, shop, sandbox):
-    """From team to pro at the period's end, as the portal plans one."""
+    """Schedule a change from team to pro at the period's end, as the portal would."""
     subscriber.subscribe(shop.item("team"))
     schedules = sandbox.v1.subscription_schedules
     schedule = schedules.create({"from_subscription": subscriber.id})

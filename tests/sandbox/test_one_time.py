@@ -19,7 +19,7 @@ def price(sandbox, shop, use_catalog):
 
 @pytest.fixture
 def api(stack):
-    """With the key that the webhook has."""
+    """Return a Stripe client with the key that the webhook uses."""
     settings = stack.environ
     return StripeApi(
         lambda _: settings["STRIPE_API_KEY"], settings["STRIPE_API_BASE"], patient=True
@@ -44,7 +44,7 @@ def pay(sandbox, card):
 
 
 def sale_paid_by(api, session, payment_id):
-    """The open session, as if this payment had completed it."""
+    """Return the sale that the open session would be if this payment had completed it."""
     found = api.retrieve("checkout/sessions", session.id, expand=["line_items"]).data
     payment = api.retrieve("payment_intents", payment_id, expand=["latest_charge.refunds"]).data
     return fetching.as_sale(api, found | {"status": "complete", "payment_intent": payment})

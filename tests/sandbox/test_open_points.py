@@ -1,7 +1,8 @@
-"""What Stripe's documentation does not settle. The simulator does not guess, so these skip on it.
+"""Questions that Stripe's documentation does not answer.
 
-On a sandbox, a point that we rely on fails if it is not so. One that we only would like is an
-xfail, with Stripe's answer. If that one passes, the service can stop avoiding it.
+The simulator does not guess, so these tests skip on it. On a sandbox, a test fails if the service
+relies on a behaviour that Stripe lacks. If we would only like the behaviour, the test is an xfail
+that shows Stripe's answer. Once such a test passes, the service can stop avoiding that case.
 """
 
 from contextlib import contextmanager
@@ -69,7 +70,7 @@ def test_a_pending_update_can_remove_an_item(subscriber, sandbox, shop):
 
 
 def schedule_by_hand(sandbox, subscriber, *later_items):
-    """A second phase with these items, as the service would make it."""
+    """Schedule these items as the service would, end the period, and return the amount paid."""
     schedules = sandbox.v1.subscription_schedules
     made = schedules.create({"from_subscription": subscriber.id})
     first = made.phases[0]
@@ -92,7 +93,7 @@ def test_a_subscription_on_an_archived_price_can_wait(subscriber, sandbox, shop,
 
 
 def test_an_items_discount_follows_it_to_a_new_price(subscriber, sandbox, shop):
-    """The service refuses this as `custom_items`, and the next one too."""
+    """The service refuses this as `custom_items`, as it does mixed intervals in the next test."""
     subscriber.subscribe(shop.item("team") | {"discounts": [{"coupon": sandbox.coupon(50)}]})
     later = shop.item("pro") | {"discounts": [{"discount": subscriber.first_item().discounts[0]}]}
     with we_would_like():
@@ -134,7 +135,7 @@ def test_the_preview_in_a_trial_is_of_the_renewal(subscriber, sandbox, shop, cli
 
 
 def test_there_is_no_preview_when_it_is_set_to_cancel(subscriber, sandbox, shop, client):
-    """We rely on nothing being due: the summary says so without asking."""
+    """We rely on nothing being due, because `summary` reports that without asking Stripe."""
     subscriber.subscribe(shop.item("pro"))
     client.cancel(ORG)
     try:
@@ -160,7 +161,7 @@ def test_a_price_in_another_currency_is_refused(subscriber, sandbox, shop, recor
 
 
 def test_a_thin_event_says_what_it_changed(subscriber, sandbox, shop):
-    """Without that, a grace can have the wrong start, and the service logs a warning."""
+    """Without `changes`, a grace can get the wrong start, and the service logs a warning."""
     subscriber.subscribe(shop.item("pro"))
     subscriber.use_card(DECLINED_CARD)
     subscriber.advance_past_the_period()
@@ -196,9 +197,10 @@ def test_a_thin_event_says_what_it_changed(subscriber, sandbox, shop):
 def test_the_portal_confirms_an_upgrade(
     portal_settings, subscriber, sandbox, shop, client, monkeypatch, logs, listed, updates
 ):
-    """Otherwise the service gives the portal's front page, as `not_in_portal`.
+    """If the portal cannot, the service returns its front page with the reason `not_in_portal`.
 
-    It needs a default configuration, or ours could become that, and then could not be archived.
+    The sandbox must already have a default configuration. Otherwise the one that this test creates
+    could become the default, which cannot be archived.
     """
     subscriber.subscribe(shop.item("pro", 2))
     prices = [shop.prices[name, "month"] for name in listed]
@@ -219,7 +221,7 @@ def test_the_portal_confirms_an_upgrade(
     sandbox.cleanup.callback(configurations.update, id, {"active": False})
 
     def post(api, path, params, *more, post=BillingApi.post):
-        """The service names no configuration, and the sandbox's default is not ours to edit."""
+        """Add the test's configuration, because we must not edit the sandbox's default one."""
         ours = {"configuration": id} if path == portal.SESSIONS else {}
         return post(api, path, params | ours, *more)
 

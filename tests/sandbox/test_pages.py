@@ -60,7 +60,10 @@ def test_the_portal_opens(portal_settings, client, buyer):
 
 @pytest.fixture
 def two_listed_prices(portal_settings, sandbox):
-    """The sandbox's own, because the default configuration cannot know those of this run."""
+    """Return the ids of two prices that the portal's default configuration lists.
+
+    They are the sandbox's own, because that configuration cannot list those that this run creates.
+    """
     allowed = set(portal_settings["default_allowed_updates"] if portal_settings["enabled"] else ())
     if not allowed >= {"price", "quantity"}:
         pytest.skip("In the portal's settings, let customers switch plans and change the quantity.")

@@ -1,4 +1,4 @@
-"""The simulator is as strict as Stripe, through Stripe's own SDK."""
+"""Check, through Stripe's own SDK, that the simulator is as strict as Stripe."""
 
 import pytest
 import requests
@@ -134,7 +134,7 @@ def test_the_pay_page_declines_abandons_and_holds_its_events_back(stack, order, 
 
 @pytest.mark.parametrize(("rounding", "dollars"), [("up", 30), ("down", 20)])
 def test_a_package_price_is_charged_as_the_pay_page_shows_it(sdk, submit, rounding, dollars):
-    """25 units, at 10 dollars for each package of 10."""
+    """The session sells 25 units, at 10 dollars for each package of 10."""
     price = sdk.prices.create(
         {
             "product": sdk.products.create({"name": "Credits"}).id,
