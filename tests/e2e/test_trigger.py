@@ -1,14 +1,17 @@
 """Add-ons, intervals and renewals in the scenarios of `entitlements trigger`."""
 
+import re
 import time
 from copy import deepcopy
 
 import pytest
 
 from entitlements.client import ChangeRefused, EntitlementsClient
+from entitlements_tools.scenarios.director import SCENARIO_NAMES
 from entitlements_tools.stripe_simulator import buyer
 from entitlements_tools.stripe_simulator.objects import DAY
 from entitlements_tools.stripe_simulator.payment_methods import DECLINED_CARD
+from tests.support.command import entitlements
 from tests.support.stripe_events import FULL_CATALOG, ORG, SMALL_CATALOG, row
 
 
@@ -161,7 +164,7 @@ def test_renew_lands_a_downgrade_and_billing_goes_on_from_there(
 ):
     trigger(f"checkout --plan team --interval {interval}")
     downgrade(client, **order)
-    assert "was waiting landed. The subscription renewed as pro x 1" in trigger("renew")
+    assert "was waiting has applied. The subscription renewed as pro x 1" in trigger("renew")
     summary = client.summary(ORG)
     assert (row(stack, "plan"), summary.scheduled_change, paid(stack)) == ("pro", None, [renewal])
     assert (summary.next_amount, days_until(summary.next_payment_at)) == (renewal, days)
@@ -170,8 +173,8 @@ def test_renew_lands_a_downgrade_and_billing_goes_on_from_there(
     assert (quote.amount_due, client.change(ORG, quote.quote).outcome) == (renewal, "changed")
     downgrade(client, quantity=1)
     assert days_until(client.summary(ORG).scheduled_change.at) == days
-    assert "landed" in trigger("renew")
-    assert "landed" not in trigger("renew")
+    assert "has applied" in trigger("renew")
+    assert "has applied" not in trigger("renew")
     assert (paid(stack), row(stack, "seats")) == ([renewal] * 4, 1)
 
 
@@ -236,7 +239,7 @@ def test_update_lands_a_waiting_downgrade(stack, trigger, client):
     downgrade(client, plan="pro")
     story = trigger("update")
     assert (row(stack, "plan"), client.summary(ORG).scheduled_change) == ("pro", None)
-    assert "The change that was waiting landed" in story
+    assert "The change that was waiting has applied" in story
 
 
 def test_a_new_interval_discards_a_waiting_downgrade(trigger, client):
@@ -253,3 +256,8 @@ def test_a_period_that_has_not_started_is_credited_only_once(trigger, client):
         trigger(words)
     quote = client.preview(ORG, interval="year")
     assert quote.amount_due == pytest.approx(20_000 - 2000, abs=5)
+
+
+def test_the_help_lists_every_scenario():
+    words = re.findall(r"[\w-]+", entitlements("trigger", "--help").stdout)
+    assert set(SCENARIO_NAMES) - set(words) == set()

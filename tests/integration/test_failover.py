@@ -15,7 +15,7 @@ from entitlements_tools.local_stack.gateway import http_event
 from entitlements_tools.local_stack.postgres import (
     THROWAWAY,
     embedded_postgres,
-    hand_over,
+    give_to_postgres,
     scratch_folder,
 )
 from tests.support.pgbouncer import pgbouncer
@@ -39,7 +39,7 @@ def pair():
         primary.stop()
         shutil.copytree(first, second, dirs_exist_ok=True)
         (second / "data/standby.signal").touch()
-        hand_over(*second.rglob("*"))
+        give_to_postgres(*second.rglob("*"))
         primary.start()
         settings = THROWAWAY | {"primary_conninfo": primary.superuser_url()}
         standby = cleanup.enter_context(

@@ -17,7 +17,7 @@ from entitlements_tools.histories.playback import Playback
 from entitlements_tools.histories.trial import (
     chain_is_unbroken,
     is_right,
-    seeded_trials,
+    seeded_row_trials,
     trial,
 )
 from tests.support.races import race
@@ -109,7 +109,7 @@ def take_out(sql, function, text, instead):
 
 def test_the_checks_fail_without_the_guard(stack, sql):
     take_out(sql, "save_subscription", "last_event_at < event_at", "'epoch' < event_at")
-    assert not all(map(holds, seeded_trials(stack, seed=1, count=80)))
+    assert not all(map(holds, seeded_row_trials(stack, seed=1, count=80)))
 
 
 def test_the_checks_fail_without_the_lock(stack, sql):

@@ -215,7 +215,7 @@ class Customer(RuleBasedStateMachine):
         self.pay_what_is_open()
 
     def pay_what_is_open(self):
-        for each in invoices.open_ones(self.stripe, self.subscription_id):
+        for each in invoices.open_invoices(self.stripe, self.subscription_id):
             invoices.pay(self.stripe, each["id"])
             self.paid_by_hand.add(each["id"])
 

@@ -7,7 +7,7 @@ import subprocess
 from contextlib import contextmanager
 from urllib.parse import urlsplit
 
-from entitlements_tools.local_stack.postgres import NOBODY, hand_over, scratch_folder
+from entitlements_tools.local_stack.postgres import NOBODY, give_to_postgres, scratch_folder
 from entitlements_tools.loopback import free_port
 from tests.support.races import eventually
 
@@ -42,7 +42,7 @@ def pgbouncer(postgres, authority):
         (folder / "users").write_text(f'"postgres" "{urlsplit(postgres.superuser_url()).password}"')
         certificate = authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem
         certificate.write_to_path(folder / "server.pem")
-        hand_over(*folder.iterdir())
+        give_to_postgres(*folder.iterdir())
 
         def is_listening():
             with socket.socket() as probe:

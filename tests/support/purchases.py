@@ -43,8 +43,8 @@ class Sale:
         self.events = payments.complete(stripe, self.id, is_delayed=is_delayed)
         self.payment = stripe.sessions[self.id]["payment_intent"]
 
-    def settle(self, succeeds=True):
-        return payments.settle(self._stripe, self.id, succeeds=succeeds)
+    def finish_delayed_payment(self, succeeds=True):
+        return payments.finish_delayed_payment(self._stripe, self.id, succeeds=succeeds)
 
     def refund(self, amount=None):
         return payments.refund(self._stripe, self.payment, amount)

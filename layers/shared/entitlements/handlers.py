@@ -100,9 +100,9 @@ HANDLERS: dict[str, Callable[[StripeRuntime, Event, Cause], Result]] = {
 }
 
 
-def event_types(*, sells_once: bool) -> list[str]:
+def event_types(*, has_one_time: bool) -> list[str]:
     """Return the event types that an endpoint must send. [one_time] adds refunds and disputes."""
-    return [*HANDLERS, *(purchases.REVERSALS if sells_once else ())]
+    return [*HANDLERS, *(purchases.REVERSALS if has_one_time else ())]
 
 
 def dispatch(runtime: StripeRuntime, event: Event, body: str, cause: Cause) -> Result:

@@ -24,7 +24,7 @@ def ask(stack):
     return ask
 
 
-def open_ones(stack):
+def open_session_ids(stack):
     return [id for id, each in stack.stripe.sessions.items() if each["status"] == "open"]
 
 
@@ -39,9 +39,9 @@ def test_only_one_page_for_a_plan_can_be_paid(stack, ask):
     others = [ask("buy", name="pack"), ask("checkout", plan="pro")]
     with ThreadPoolExecutor() as pool:
         list(pool.map(lambda name: ask("buy", name=name), ["lifetime", "founder"] * 2))
-    assert len(open_ones(stack)) <= 3
+    assert len(open_session_ids(stack)) <= 3
     latest = ask("buy", name="lifetime", cancel_url=URL)
-    assert open_ones(stack) == [*others, latest]
+    assert open_session_ids(stack) == [*others, latest]
 
 
 @pytest.mark.parametrize(
@@ -51,15 +51,15 @@ def test_a_plan_is_not_sold_again_though_its_webhook_has_not_come(stack, ask, ac
     buyer.pay(stack.stripe, ask("buy", name="lifetime"))
     with pytest.raises(InvalidRequest, match="owns pro for good"):
         ask(action, **order)
-    assert open_ones(stack) == []
+    assert open_session_ids(stack) == []
 
 
 def test_a_plan_is_not_sold_while_a_payment_is_pending(stack, ask):
     id = ask("buy", name="lifetime")
     payments.complete(stack.stripe, id, is_delayed=True)
     assert refusal(ask, "buy", name="founder") == "payment_pending"
-    payments.settle(stack.stripe, id, succeeds=False)
-    assert [ask("buy", name="lifetime")] == open_ones(stack)
+    payments.finish_delayed_payment(stack.stripe, id, succeeds=False)
+    assert [ask("buy", name="lifetime")] == open_session_ids(stack)
 
 
 @pytest.mark.parametrize("how", ["cancel", "hold"])
@@ -72,7 +72,7 @@ def test_our_pages_expire_but_not_the_applications_own(stack, ask, how):
         stack.admin("hold", organization_id=ORG, **BY_SUPPORT)
         with pytest.raises(InvalidRequest, match="on hold"):
             ask("buy", name="pack")
-    assert open_ones(stack) == [own]
+    assert open_session_ids(stack) == [own]
 
 
 def test_it_inherits_tax_but_no_codes_and_nothing_of_a_subscriptions(stack, ask, use_catalog):
@@ -112,7 +112,7 @@ def test_no_pack_is_sold_while_usage_is_off(stack, ask):
     stack.environ["USAGE_ENABLED"] = "false"
     with pytest.raises(InvalidRequest, match="usage is off"):
         ask("buy", name="pack")
-    assert [ask("buy", name="lifetime")] == open_ones(stack)
+    assert [ask("buy", name="lifetime")] == open_session_ids(stack)
 
 
 @pytest.mark.parametrize("is_delayed", [False, True])

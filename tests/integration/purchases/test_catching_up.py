@@ -80,7 +80,7 @@ def test_the_nightly_run_finds_lost_events_and_leaves_old_purchases_alone(stack)
     pending = bought(stack, "pack", is_delayed=True)
     assert nightly(stack)["checked"] == 4
     refunded.refund(), disputed.dispute(), Sale(stack.stripe, "lifetime")
-    stack.stripe.events.remove(*pending.settle())
+    stack.stripe.events.remove(*pending.finish_delayed_payment())
     assert nightly(stack)["drifted"] == 4
     assert (row(stack, "effective_plan"), credits_of(stack)) == ("pro", 550)
     nightly(stack)

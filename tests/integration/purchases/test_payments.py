@@ -53,7 +53,7 @@ def test_a_bought_plan_outlasts_a_subscription_and_revoke_but_not_a_hold(stack):
 def test_a_delayed_payment_counts_once_it_has_succeeded(stack, succeeds, ends_on):
     sale = bought(stack, "lifetime", is_delayed=True)
     assert plan(stack) == "free"
-    outcomes(stack, *sale.settle(succeeds))
+    outcomes(stack, *sale.finish_delayed_payment(succeeds))
     assert plan(stack) == ends_on
 
 

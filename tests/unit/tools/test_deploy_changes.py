@@ -6,7 +6,12 @@ import pytest
 import yaml
 
 from entitlements import __version__
-from entitlements_tools.deploy.changes import forbidden_change, is_older, losses, monthly_cost
+from entitlements_tools.deploy.parameter_changes import (
+    forbidden_change,
+    is_older,
+    losses,
+    monthly_cost,
+)
 from entitlements_tools.deploy.parameters import name_problem, value_problem, with_defaults
 from tests.support.command import ROOT
 

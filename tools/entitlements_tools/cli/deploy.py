@@ -81,8 +81,8 @@ def connect(
     target = Target(stack=stack, profile=profile, region=region)
     assert target.session
     secrets = StackSecrets(target.session, stack)
-    sells_once = bool(target.call("read", catalog=True).get("one_time"))
-    Connect(secrets, ask_for_secret, say, sells_once=sells_once).run()
+    has_one_time = bool(target.call("read", catalog=True).get("one_time"))
+    Connect(secrets, ask_for_secret, say, has_one_time=has_one_time).run()
     say("")
     lookups.run_doctor(target, as_json=False)
 

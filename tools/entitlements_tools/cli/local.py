@@ -75,8 +75,8 @@ def trigger(
     scenario: Annotated[
         str,
         typer.Argument(
-            help="checkout, trial, change-plan, addon, seats, update, payment-fails, recover, "
-            "unpaid, cancel-at-period-end or cancel. Paid once: buy, refund, dispute or "
+            help="checkout, trial, change-plan, addon, seats, update, renew, payment-fails, "
+            "recover, unpaid, cancel-at-period-end or cancel. Paid once: buy, refund, dispute or "
             "win-dispute. To try to break it: redeliver, older, unknown-price, bad-signature or "
             "burst."
         ),
@@ -131,32 +131,32 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Test the service on N random histories of each of five kinds, with unreliable delivery."""
-    from entitlements_tools.histories.answer_trial import seeded_judgements
-    from entitlements_tools.histories.ends_trial import seeded_ends
-    from entitlements_tools.histories.purchase_trial import seeded_purchases
+    from entitlements_tools.histories.answer_trial import seeded_answer_trials
+    from entitlements_tools.histories.ends_trial import seeded_ends_trials
+    from entitlements_tools.histories.purchase_trial import seeded_purchase_trials
     from entitlements_tools.histories.tally import Tally
-    from entitlements_tools.histories.trial import seeded_trials
-    from entitlements_tools.histories.troubles import seeded_endings
+    from entitlements_tools.histories.trial import seeded_row_trials
+    from entitlements_tools.histories.troubles import seeded_troubled_trials
     from entitlements_tools.local_stack.stack import throwaway_stack
 
     seed = secrets.randbelow(10**6) if seed is None else seed
     tally = Tally()
     with throwaway_stack() as stack, progress() as bar:
-        trials = seeded_trials(stack, seed, histories)
-        for verdict in bar.track(trials, total=histories, description="Histories"):
-            tally.add(verdict)
-        endings = seeded_endings(stack, seed, histories)
-        for ending in bar.track(endings, total=histories, description="With troubles"):
-            tally.add_troubled(ending)
-        judgements = seeded_judgements(stack, seed, histories)
-        for judgement in bar.track(judgements, total=histories, description="Whole answers"):
-            tally.add_answer(judgement)
-        timed = seeded_ends(stack, seed, histories)
-        for is_right in bar.track(timed, total=histories, description="As time passes"):
+        rows = seeded_row_trials(stack, seed, histories)
+        for row_result in bar.track(rows, total=histories, description="Histories"):
+            tally.add(row_result)
+        troubled = seeded_troubled_trials(stack, seed, histories)
+        for troubled_result in bar.track(troubled, total=histories, description="With troubles"):
+            tally.add_troubled(troubled_result)
+        answers = seeded_answer_trials(stack, seed, histories)
+        for answer_result in bar.track(answers, total=histories, description="Whole answers"):
+            tally.add_answer(answer_result)
+        ends = seeded_ends_trials(stack, seed, histories)
+        for is_right in bar.track(ends, total=histories, description="As time passes"):
             tally.add_timed(is_right)
-        bought = seeded_purchases(stack, seed, histories)
-        for outcome in bar.track(bought, total=histories, description="Purchases"):
-            tally.add_purchases(outcome)
+        purchases = seeded_purchase_trials(stack, seed, histories)
+        for purchase_result in bar.track(purchases, total=histories, description="Purchases"):
+            tally.add_purchases(purchase_result)
     if as_json:
         show_json({"seed": seed, **vars(tally)})
     else:

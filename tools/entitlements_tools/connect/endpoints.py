@@ -16,8 +16,8 @@ _UNSTORED_MARK = "secret_not_yet_stored"
 
 
 class Endpoints:
-    def __init__(self, key: str, *, sells_once: bool = False) -> None:
-        self._event_types = event_types(sells_once=sells_once)
+    def __init__(self, key: str, *, has_one_time: bool = False) -> None:
+        self._event_types = event_types(has_one_time=has_one_time)
         stripe.enable_telemetry = False
         base = os.getenv("STRIPE_API_BASE") or stripe.DEFAULT_API_BASE
         http = stripe.RequestsClient(timeout=20)

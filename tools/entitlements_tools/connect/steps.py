@@ -32,11 +32,11 @@ class Connect:
         ask: Callable[[str], str],
         say: Callable[[str], None],
         *,
-        sells_once: bool = False,
+        has_one_time: bool = False,
     ) -> None:
         """`ask` reads a secret from the operator, and returns "" for none."""
         self._stack, self._ask, self._say = stack, ask, say
-        self._sells_once = sells_once
+        self._sells_once = has_one_time
 
     def run(self) -> None:
         stack = self._stack
@@ -62,7 +62,7 @@ class Connect:
 
         _check_can_read(api_key)
 
-        endpoints = Endpoints(setup_key, sells_once=self._sells_once) if setup_key else None
+        endpoints = Endpoints(setup_key, has_one_time=self._sells_once) if setup_key else None
         endpoint, secret = self._set_up_endpoint(endpoints) if endpoints else (None, None)
         # Store the key only after setting up the endpoint. If the user swapped the two keys, that
         # step has failed, and so the key that can write is never stored.
@@ -96,7 +96,7 @@ class Connect:
             raise ToolError("Billing needs its key. Run this again when you have it.")
         if key == read_only_key:
             raise ToolError("The billing key must not be the webhook's key, which only reads.")
-        if missing := missing_permissions(_api(key), sells_once=self._sells_once):
+        if missing := missing_permissions(_api(key), has_one_time=self._sells_once):
             raise ToolError(
                 f"The billing key may not {', '.join(missing)}, so it was not stored. Give it "
                 "those permissions in Stripe's Dashboard, and run this again."

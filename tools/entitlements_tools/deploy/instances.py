@@ -5,7 +5,7 @@ from typing import Any
 
 import boto3
 
-from entitlements_tools.deploy.changes import default_instance_class, instance_class
+from entitlements_tools.deploy.parameter_changes import default_instance_class, instance_class
 from entitlements_tools.deploy.parameters import Values
 
 _SUGGESTED_CLASSES = (

@@ -7,12 +7,12 @@ import boto3
 import typer
 from botocore.exceptions import BotoCoreError, ClientError
 
-from entitlements_tools.deploy.changes import (
+from entitlements_tools.deploy.instances import describe_subnets
+from entitlements_tools.deploy.parameter_changes import (
     COST_WITH_EXISTING_DATABASE,
     MONTHLY_COST,
     OPTIONAL_PARTS,
 )
-from entitlements_tools.deploy.instances import describe_subnets
 from entitlements_tools.deploy.parameters import Values, value_problem
 from entitlements_tools.deploy.stacks_file import REGION
 

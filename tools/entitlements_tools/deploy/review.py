@@ -9,7 +9,7 @@ from entitlements.core.catalog import Catalog
 from entitlements.errors import EntitlementsError
 from entitlements.operations.catalog_doubts import credits_without_usage
 from entitlements.settings import Settings, read_catalog
-from entitlements_tools.deploy import changes
+from entitlements_tools.deploy import parameter_changes
 from entitlements_tools.deploy.catalog_changes import Change, Comparison
 from entitlements_tools.deploy.census import Census
 from entitlements_tools.deploy.certificates import certificate_problems
@@ -49,10 +49,12 @@ class Review:
         where = f"{self.stack} in {self.region}, in the account {self.account}"
         if self.deployed and self.before:
             yield f"This updates {where}, from version {self.deployed.version} to {__version__}."
-            yield from (f"  {line}" for line in changes.differences(self.before, self.values))
+            yield from (
+                f"  {line}" for line in parameter_changes.differences(self.before, self.values)
+            )
         else:
             yield f"This creates {where}."
-        yield changes.cost_in_words(self.values)
+        yield parameter_changes.cost_in_words(self.values)
         if self.catalog_changes:
             yield "The catalog changes. A line with ! takes something away:"
             yield from (f"{'!' if e.takes_away else ' '} {e}" for e in self.catalog_changes)
@@ -92,16 +94,16 @@ def review(
     found = Review(stack, settings.region, login.account, values, deployed)
     before, census = found.before, Census(login.session, stack)
     problems = [
-        changes.forbidden_change(before, values) if before else name_problem(stack),
+        parameter_changes.forbidden_change(before, values) if before else name_problem(stack),
         missing_host_problem(values),
         *certificate_problems(values, settings.region),
         *account_problems(login.session, stack, values, before, found.warnings.append),
     ]
     found.problems += filter(None, problems)
     if deployed and before:
-        found.losses += changes.losses(before, values)
-        found.warnings += changes.risks(before, values)
-        if changes.is_older(__version__, deployed.version):
+        found.losses += parameter_changes.losses(before, values)
+        found.warnings += parameter_changes.risks(before, values)
+        if parameter_changes.is_older(__version__, deployed.version):
             found.losses.append(
                 f"The stack goes back from version {deployed.version} to {__version__}."
             )

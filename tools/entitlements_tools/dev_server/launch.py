@@ -151,7 +151,7 @@ def _set_up_simulator(stack: Stack, webhook_url: str) -> None:
             "url": webhook_url,
             "status": "enabled",
             "livemode": False,
-            "enabled_events": event_types(sells_once=True),
+            "enabled_events": event_types(has_one_time=True),
         }
     ]
 

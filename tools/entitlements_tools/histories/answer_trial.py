@@ -27,7 +27,7 @@ ADJUSTMENTS: dict[str, dict[str, Any]] = {
 }
 
 
-def seeded_judgements(stack: Stack, seed: int, count: int) -> Iterator[AnswerResult]:
+def seeded_answer_trials(stack: Stack, seed: int, count: int) -> Iterator[AnswerResult]:
     """Run `count` trials, and yield their results. Every third one loses events."""
     with with_catalog(stack, oracle.CATALOG) as selling:
         for number in range(count):

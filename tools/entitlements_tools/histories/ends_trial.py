@@ -28,7 +28,7 @@ WHERE organization_id = %(id)s ORDER BY id
 """
 
 
-def seeded_ends(stack: Stack, seed: int, count: int) -> Iterator[bool]:
+def seeded_ends_trials(stack: Stack, seed: int, count: int) -> Iterator[bool]:
     with with_catalog(stack, oracle.CATALOG) as selling:
         for number in range(count):
             yield EndsTrial(selling, Random(f"{seed}/ends/{number}"), f"e{number}").run()

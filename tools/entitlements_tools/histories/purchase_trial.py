@@ -54,7 +54,7 @@ def selling_once(stack: Stack) -> Iterator[Stack]:
         yield selling
 
 
-def seeded_purchases(stack: Stack, seed: int, count: int) -> Iterator[PurchaseResult]:
+def seeded_purchase_trials(stack: Stack, seed: int, count: int) -> Iterator[PurchaseResult]:
     with selling_once(stack) as selling:
         for number in range(count):
             yield PurchaseTrial(selling, Random(f"{seed}/purchases/{number}"), f"p{number}").run()
@@ -124,7 +124,7 @@ class PurchaseTrial:
         if order.payment == "pending":
             succeeds = random.choice((True, True, False))
             order.payment = "succeeded" if succeeds else "failed"
-            self._send(payments.settle(stripe, order.id, succeeds=succeeds))
+            self._send(payments.finish_delayed_payment(stripe, order.id, succeeds=succeeds))
         elif running and random.random() < 0.8:
             status = random.choice(_NEXT_STATUSES[order.disputes[running[0]]])
             order.disputes[running[0]] = status

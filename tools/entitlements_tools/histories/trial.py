@@ -37,7 +37,7 @@ def trial(stack: Stack, random: Random, name: str, *, sweeps_between: bool = Fal
     )
 
 
-def seeded_trials(stack: Stack, seed: int, count: int) -> Iterator[RowResult]:
+def seeded_row_trials(stack: Stack, seed: int, count: int) -> Iterator[RowResult]:
     return (trial(stack, Random(f"{seed}/{number}"), f"h{number}") for number in range(count))
 
 

@@ -44,7 +44,7 @@ def with_old_catalog(stack: Stack) -> AbstractContextManager[Stack]:
     return with_catalog(stack, _CATALOG_WITHOUT_TEAM)
 
 
-def seeded_endings(stack: Stack, seed: int, count: int) -> Iterator[TroubledResult]:
+def seeded_troubled_trials(stack: Stack, seed: int, count: int) -> Iterator[TroubledResult]:
     with with_old_catalog(stack) as old:
         for number in range(count):
             random = Random(f"{seed}/troubled/{number}")

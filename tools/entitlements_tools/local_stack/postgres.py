@@ -73,7 +73,7 @@ class Postgres:
     def _initialize(self) -> None:
         password, draft = self._folder / "password", self._folder / "draft"
         password.write_text(secrets.token_hex(16))
-        hand_over(self._folder, password)
+        give_to_postgres(self._folder, password)
         shutil.rmtree(draft, ignore_errors=True)  # from a first run that was interrupted
         done = self._run(
             *("initdb", "-D", draft, "--username=postgres", f"--pwfile={password}"),
@@ -125,11 +125,11 @@ def scratch_folder() -> Iterator[Path]:
     default = Path(tempfile.gettempdir())
     parent = default if _postgres_can_enter(default) else Path("/tmp")
     with tempfile.TemporaryDirectory(prefix="entitlements-", dir=parent) as name:
-        hand_over(Path(name))
+        give_to_postgres(Path(name))
         yield Path(name)
 
 
-def hand_over(*paths: Path) -> None:
+def give_to_postgres(*paths: Path) -> None:
     """Make the paths private to the user that Postgres runs as."""
     for path in paths:
         path.chmod(0o700 if path.is_dir() else 0o600)

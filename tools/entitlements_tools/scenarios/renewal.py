@@ -25,10 +25,10 @@ def renew(customer: Customer) -> str:
     if before["status"] == "trialing":
         story.append("The trial ended.")
     if waiting_change:
-        story.append("The change that was waiting landed.")
+        story.append("The change that was waiting has applied.")
     story.append(f"The subscription renewed as {_items_in_words(customer, after)}.")
     story.append(_payment_in_words(stripe.invoices[after["latest_invoice"]]))
-    if any(e["id"] != after["latest_invoice"] for e in invoices.open_ones(stripe, after["id"])):
+    if any(e["id"] != after["latest_invoice"] for e in invoices.open_invoices(stripe, after["id"])):
         story.append("An earlier invoice is still open.")
     return " ".join(story)
 

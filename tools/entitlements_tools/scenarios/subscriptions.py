@@ -89,8 +89,10 @@ def update(customer: Customer) -> str:
         resumed = renewed | {"cancel_at": None, "cancel_at_period_end": False}
         _change_status(customer, resumed, "active")
         what = "it is paid for, and it will renew"
-    landed = " The change that was waiting landed." if waiting_change else ""
-    return f"A new period began; {what}.{landed} The event holds all this, so Stripe was not asked."
+    applied = " The change that was waiting has applied." if waiting_change else ""
+    return (
+        f"A new period began; {what}.{applied} The event holds all this, so Stripe was not asked."
+    )
 
 
 def payment_fails(customer: Customer) -> str:

@@ -174,7 +174,7 @@ def all_of(stripe: SimulatedStripe, subscription_id: str) -> list[Json]:
     ]
 
 
-def open_ones(stripe: SimulatedStripe, subscription_id: str) -> list[Json]:
+def open_invoices(stripe: SimulatedStripe, subscription_id: str) -> list[Json]:
     return [each for each in all_of(stripe, subscription_id) if each["status"] == "open"]
 
 
@@ -183,7 +183,7 @@ def with_status(stripe: SimulatedStripe, subscription: Json, status: str) -> Jso
 
     Becoming active pays what is owed. Becoming past due or unpaid leaves an open invoice.
     """
-    debts = open_ones(stripe, subscription["id"])
+    debts = open_invoices(stripe, subscription["id"])
     if status == "active" and not subscription.get("pending_update"):
         stripe.invoices |= {each["id"]: _paid(each) for each in debts}
         for each in all_of(stripe, subscription["id"]):

@@ -76,7 +76,7 @@ def hosted_pages(stripe: SimulatedStripe) -> Blueprint:
             prices=listed_prices(stripe),
             delays=DELAYS,
             methods=CHOICES,
-            debts=[each for id in running for each in invoices.open_ones(stripe, id)],
+            debts=[each for id in running for each in invoices.open_invoices(stripe, id)],
         )
 
     @pages.route("/invoice/<id>", methods=["GET", "POST"])

@@ -36,7 +36,7 @@ def open_session(stripe: SimulatedStripe, customer_id: str | None, items: list[J
 def complete(stripe: SimulatedStripe, session_id: str, *, is_delayed: bool = False) -> list[Json]:
     """Complete the session as its buyer would.
 
-    A delayed payment, such as a bank debit, stays pending until `settle` is called.
+    A delayed payment, such as a bank debit, stays pending until `finish_delayed_payment` is called.
     """
     session, cart = stripe.sessions[session_id], stripe.carts[session_id]
     total = invoices.cart_total(cart)
@@ -81,7 +81,9 @@ def charge(
     return stripe.payment_intents[id]
 
 
-def settle(stripe: SimulatedStripe, session_id: str, *, succeeds: bool) -> list[Json]:
+def finish_delayed_payment(
+    stripe: SimulatedStripe, session_id: str, *, succeeds: bool
+) -> list[Json]:
     """Let a delayed payment succeed or fail.
 
     After a failure the session stays `unpaid`, just as it was while the payment was pending.

@@ -24,7 +24,9 @@ def perform(runtime: BillingRuntime, document: Any) -> dict[str, Any]:
     match request:
         case messages.CheckKey():
             refresh_soon(runtime)
-            missing = missing_permissions(runtime.stripe, sells_once=bool(runtime.catalog.one_time))
+            missing = missing_permissions(
+                runtime.stripe, has_one_time=bool(runtime.catalog.one_time)
+            )
             return {
                 "missing": missing,
                 "portal": None if missing else portal_settings(runtime.stripe),

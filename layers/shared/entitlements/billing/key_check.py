@@ -30,9 +30,9 @@ FOR_PURCHASES = {
 }
 
 
-def missing_permissions(stripe: StripeApi, *, sells_once: bool = False) -> list[str]:
+def missing_permissions(stripe: StripeApi, *, has_one_time: bool = False) -> list[str]:
     """List the permissions that the key lacks. Raises if it is invalid, or Stripe is down."""
-    return denied_permissions(stripe, _PROBES | (FOR_PURCHASES if sells_once else {}))
+    return denied_permissions(stripe, _PROBES | (FOR_PURCHASES if has_one_time else {}))
 
 
 def denied_permissions(stripe: StripeApi, probes: dict[str, tuple[str, str]]) -> list[str]:

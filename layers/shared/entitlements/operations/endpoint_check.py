@@ -32,7 +32,7 @@ def check_endpoint(runtime: StripeRuntime) -> Iterator[Finding]:
     selected = {
         kind.removeprefix("v1.") for each in enabled or ours for kind in each["enabled_events"]
     }
-    needed = event_types(sells_once=bool(runtime.catalog.one_time))
+    needed = event_types(has_one_time=bool(runtime.catalog.one_time))
     if "*" not in selected and (unsent := sorted(set(needed) - selected)):
         yield Finding(
             "warning" if unsent == [_ADVISED] else "problem",

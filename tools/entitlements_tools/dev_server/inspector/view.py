@@ -143,9 +143,9 @@ def _unavailable(facts: Json, has_sent_an_event: bool) -> dict[str, str]:
     return reasons
 
 
-def _unavailable_for_purchases(facts: Json, sells_once: bool) -> dict[str, str]:
+def _unavailable_for_purchases(facts: Json, has_one_time: bool) -> dict[str, str]:
     statuses, reasons = {each["status"] for each in facts["purchases"]}, {}
-    if not sells_once:
+    if not has_one_time:
         reasons["buy"] = "The catalog has no [one_time]."
     if "paid" not in statuses:
         reasons |= dict.fromkeys(("refund", "dispute"), "It has no purchase that is paid.")
