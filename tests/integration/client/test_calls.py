@@ -13,7 +13,7 @@ import pytest
 from flask import Flask, redirect, request
 
 from entitlements import client as module
-from entitlements.api.transport import PATIENT_SECONDS
+from entitlements.api.transport import LONG_TIMEOUT_SECONDS
 from entitlements.client import (
     CustomerConflict,
     EntitlementNotFound,
@@ -102,7 +102,7 @@ def test_the_long_timeouts_outlast_the_functions():
         return template()["Resources"][f"{name}Function"]["Properties"]["Timeout"]
 
     assert max(limit("Billing"), limit("Register")) < BILLING_SECONDS
-    assert limit("Api") < PATIENT_SECONDS
+    assert limit("Api") < LONG_TIMEOUT_SECONDS
 
 
 def test_a_batch_whose_answer_is_over_lambdas_limit_is_split(url, sql, reads, use_catalog):
