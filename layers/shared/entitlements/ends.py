@@ -24,7 +24,7 @@ def auditing_passed_ends(runtime: Runtime, account: Account) -> Iterator[float]:
 
 
 def time_for(runtime: Runtime, account: Account) -> float:
-    """Return the time of a change, in microseconds as Postgres stores it.
+    """Return the time of a change in Unix seconds, rounded to the microsecond as in Postgres.
 
     It is never before the last audit of ends, which a function with a faster clock may have made.
     """

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 from entitlements_tools.errors import ToolError
 
-# Header names, in the form that `simplified` gives.
+# Header names, in the form that `normalized` gives.
 _ORGANIZATION_IDS = ("organizationid", "organisationid", "orgid")
 _ORGANIZATIONS = ("organization", "organisation", "org")  # these may hold names instead of ids
 _CUSTOMERS = ("stripecustomerid", "customerid", "stripecustomer", "stripeid", "customer")

@@ -54,7 +54,7 @@ def items_for(
         elif entry is None or entry.section == "ignore":
             return "custom_items"  # another product's item is never moved to another interval
         elif per_entry[entry] > 1 and (needs_a_price or item != main):
-            return "custom_items"  # the entry has several items, and the order names none
+            return "custom_items"  # an order cannot say which of the entry's items it means
         elif entry != item.entry and (per_entry[entry] or per_entry[item.entry] > 1):
             return "custom_items"
         elif needs_a_price:

@@ -33,8 +33,9 @@ def passed_ends(account: Account, catalog: Catalog, now: float) -> Iterator[End]
     row, audited = account.entitlement, account.ends_audited
     if row is None or audited is None:
         return
-    # Start from the answer under the [access] settings of the last audit. Otherwise, raising the
-    # grace from 7 to 30 days would audit a second end for those whose 7 days are already over.
+    # Start from the answer under the [access] settings of the last audit. Suppose that someone lost
+    # access after a grace of 7 days, and that the grace is raised to 30 on their 40th day. Starting
+    # from today's settings would audit a second end, dated on the 30th day.
     then, catalog_then = audited.until, copy(catalog)
     catalog_then.access = audited.rules or catalog.access
     # A change of [access] has moved the ends of these into the past.

@@ -23,9 +23,9 @@ def migrate(runtime: Runtime) -> dict[str, Any]:
 
 
 def provision_roles(runtime: Runtime) -> None:
-    """Set up a database role for each function that has a login secret.
+    """Set up a database role for each function, and the SQL reader, that has a login secret.
 
-    The others use the owner's login.
+    A function without one uses the owner's login.
     """
     settings = runtime.settings
     logins = {

@@ -132,7 +132,7 @@ class _Run:
     def _check_unlisted(self, unlisted: list[dict[str, Any]], revision: int) -> str | None:
         """Fetch the stored subscriptions that Stripe's list lacks, such as those on a test clock.
 
-        Returns the last id if it stopped early.
+        Returns the last id if more may follow, because the batch was full or the time ran short.
         """
         for number, stored in enumerate(unlisted, 1):
             id: str = stored["subscription_id"]

@@ -29,7 +29,10 @@ class Consumed(NamedTuple):
 
 class Ledger(Protocol):
     def facts(self, organization_id: str, now: float, name: str | None = None) -> Facts:
-        """Read the organization's facts. With a `name`, only that quota's counter is needed."""
+        """Read the organization's entitlements and usage.
+
+        With a `name`, the result may hold only that quota's counter, and no claims or credits.
+        """
 
     def claim(self, request: messages.Claim, limit: int, now: float) -> Claimed: ...
 

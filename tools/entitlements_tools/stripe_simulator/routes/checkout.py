@@ -48,8 +48,8 @@ def checkout_routes(api: Blueprint, stripe: SimulatedStripe) -> None:
             session = session | {"payment_intent": expanded_payment(stripe, id, inner)}
         return session
 
-    # Every option is accepted and stored in the cart. Paying applies only the trial, the coupons
-    # and `payment_method_collection`.
+    # Every option is accepted and stored in the cart. Paying applies only the trial, the coupons,
+    # Managed Payments and `payment_method_collection`.
     @api.post("/v1/checkout/sessions")
     @takes(checkout.SessionCreateParams, ALL, required="mode customer line_items success_url")
     def create_session(params: Json) -> Json:

@@ -60,7 +60,10 @@ def update_for(running: Running, wanted: Wanted) -> Json:
 
 
 def without_present_prices(running: Running, update: Json) -> Json:
-    """Return the update without its unchanged prices, which Stripe refuses if they are archived."""
+    """Return the update without its unchanged prices.
+
+    This is the fallback for when Stripe refuses such a price because its product is archived.
+    """
     present = {(each.id, each.price_id) for each in running.items}
     items = [
         without(each, "price") if (each.get("id"), each.get("price")) in present else each
