@@ -93,7 +93,7 @@ class AsyncClient:
     async def get_many(self, organization_ids: Iterable[str]) -> BatchAnswer:
         """Return many answers.
 
-        Each thousand that are not cached take one call, or more if large.
+        Those that are not cached are read a thousand per call, or fewer if the answers are large.
         """
         ids = checked_ids(organization_ids)
         # Each answer is copied, and copying many would hold up the loop.

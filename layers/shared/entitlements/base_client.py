@@ -44,7 +44,7 @@ class BaseClient(BillingCalls, UsageCalls):
     def get_many(self, organization_ids: Iterable[str]) -> BatchAnswer:
         """Return many answers.
 
-        Each thousand that are not cached take one call, or more if large.
+        Those that are not cached are read a thousand per call, or fewer if the answers are large.
         """
         wanted = checked_ids(organization_ids)
         found = self._cache.get().get_many(wanted, self._read)

@@ -55,7 +55,7 @@ class Settings:
     def database_prepare(self) -> bool | None:
         """Whether to prepare statements.
 
-        With None, the connection does unless it finds a pooler.
+        None leaves that to the connection, which prepares them unless it finds a pooler.
         """
         value = self._one_of("DATABASE_PREPARE", "true", "false")
         return None if value is None else value == "true"

@@ -48,9 +48,8 @@ class CatalogWatch:
 
         An editor may save in several steps, so new content counts only once two polls have seen it.
         """
-        if self.path != Path(
-            "catalog.toml"
-        ):  # `init` may have created that file since the last poll
+        # `init` may have created ./catalog.toml since the last poll.
+        if self.path != Path("catalog.toml"):
             self.path = own_catalog_path(os.environ)
         seen_before, self._content_seen = self._content_seen, _content(self.path)
         is_new = (self._content_seen, str(self.path)) != (self._content_tried, self._path_tried)

@@ -99,8 +99,8 @@ def _one_session(
     params = with_trial(params, request.trial_days if gets_a_trial else None)
     if gets_a_trial:
         params["metadata"] = params["metadata"] | {"entitlements_trial": "true"}
-    # That page offers a trial, but the organization has had one since it was opened.
     elif session and session["metadata"].get("entitlements_trial"):
+        # The open page offers a trial, but the organization has had one since it was opened.
         expire(runtime, [session])
         session, found = None, subscriptions_of(runtime, customer_id)
 

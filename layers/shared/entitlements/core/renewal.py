@@ -1,4 +1,7 @@
-"""Whether Stripe will go on charging for a subscription, to warn when no organization has it."""
+"""Whether Stripe will go on charging for a subscription.
+
+This serves to warn of a customer who pays but has no organization, or is about to lose it.
+"""
 
 from collections.abc import Mapping
 from typing import Any

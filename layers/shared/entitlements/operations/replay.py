@@ -52,11 +52,8 @@ def replay(runtime: StripeRuntime, request: Replay, budget: Budget) -> dict[str,
         position = _Position(created=kept["created"], id=kept["id"])
         with noting_failure(runtime, failed, event_id=position.id):
             result = _handle(runtime, kept["body"].decode())
-            failures.forget(
-                runtime.db,
-                position.id,
-                # Forget it here, because an event that is now ignored is never claimed.
-            )
+            # Claiming an event deletes its failure, but one that is now ignored is never claimed.
+            failures.forget(runtime.db, position.id)
             succeeded.append({"event_id": position.id, **result._asdict()})
     if request.event_id and not (succeeded or failed):
         raise InvalidRequest(f"event_id: there is no failed event {request.event_id!r}")

@@ -84,6 +84,6 @@ def sweep(runtime: StripeRuntime, budget: Budget) -> dict[str, Any]:
 
 
 def refresh_rows(runtime: Runtime, budget: Budget, problems: list[Problem]) -> None:
-    """Derive the rows that the first release wrote again, to add their add-ons and clocks."""
+    """Bring up to date the rows that an early 0.1.0 wrote, which lack add-ons and clocks."""
     ids = organizations.to_refresh(runtime.db)
     take_turns(runtime, ids, partial(refresh, runtime), budget, problems)

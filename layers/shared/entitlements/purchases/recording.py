@@ -31,9 +31,9 @@ class _Overtaken(Exception):
 
 
 def is_in_use(runtime: Runtime) -> bool:
-    """Whether purchases need handling.
+    """Whether the catalog has [one_time], or any purchase is stored.
 
-    A stored one can be refunded after its entry has been removed.
+    A stored purchase can still be refunded after its entry has left the catalog.
     """
     return bool(runtime.catalog.one_time) or store.has_any(runtime.db)
 

@@ -104,7 +104,7 @@ def _set_up(db: Database, name: str, purpose: str, password: str, connections: i
 def _check_access(db: Database, name: str) -> None:
     """Check that the role can connect and use the schema.
 
-    A GRANT that we may not give is only a warning.
+    Postgres only warns about a GRANT that we may not give, so its success proves nothing.
     """
     (rights,) = db.rows(SQL["may_enter"], name=name, schema=db.schema)
     if not rights["may_connect"]:

@@ -73,7 +73,10 @@ def running_except(
     after_id: str,
     limit: int,
 ) -> list[Row]:
-    """List those running and created in a span of time, except `ids` and later writes."""
+    """List the running subscriptions that were created in a span of time.
+
+    Those in `ids`, and those that were written after `revision`, are left out.
+    """
     return db.rows(
         SQL["running_except"],
         ids=ids,

@@ -18,7 +18,8 @@ SUBSCRIPTION_ID = "sub_fake"
 PaymentMethod = Literal["card", "declined_card", "bank_debit"]
 
 
-# One claim, with the expiry that each attempt asked for. Calls without an attempt are under None.
+# One claim: the expiry that each call asked for, by its `attempt`, an id with which the call can be
+# undone. Calls without one share the key None.
 Held = dict[str | None, float]
 
 

@@ -42,8 +42,8 @@ def _perform(runtime: BillingRuntime, request: messages.ChangeRequest) -> Json:
         try:
             if customer_id:
                 apply_stripes_state(runtime, customer_id)
-        # The change has been made, and its webhook will update the row.
         except StripeError as error:
+            # Do not raise. The change has been made, and its webhook will update the row.
             runtime.report(error, organization_id=organization_id)
         return reader_for(runtime).get_entitlement(organization_id)
 
