@@ -71,7 +71,7 @@ def _has_new_instance(event: dict[str, Any]) -> bool:
     if event["RequestType"] == "Create":
         return True
     new, old = event["ResourceProperties"], event["OldResourceProperties"]
-    if "Instance" not in old:  # the first release did not record it, and could not restore
+    if "Instance" not in old:  # an early 0.1.0 did not record it, and could not restore
         return bool(new.get("Snapshot"))
     snapshot = new.get("Snapshot")
     return bool(new["Instance"] != old["Instance"] or snapshot != old.get("Snapshot", snapshot))

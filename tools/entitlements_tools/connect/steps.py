@@ -36,7 +36,7 @@ class Connect:
     ) -> None:
         """`ask` reads a secret from the operator, and returns "" for none."""
         self._stack, self._ask, self._say = stack, ask, say
-        self._sells_once = has_one_time
+        self._has_one_time = has_one_time
 
     def run(self) -> None:
         stack = self._stack
@@ -45,7 +45,7 @@ class Connect:
             "The stack keeps a restricted key that can read Subscriptions, Checkout Sessions, "
             "Events, Prices, Products and Webhook Endpoints."
         )
-        if self._sells_once:
+        if self._has_one_time:
             self._say(f"For [one_time], let each stored key also {', '.join(FOR_PURCHASES)}.")
         keep = _KEEP_HINT if stored_key else ""
         api_key = self._ask_for_key(f"Read-only key{keep}") or stored_key
@@ -62,7 +62,7 @@ class Connect:
 
         _check_can_read(api_key)
 
-        endpoints = Endpoints(setup_key, has_one_time=self._sells_once) if setup_key else None
+        endpoints = Endpoints(setup_key, has_one_time=self._has_one_time) if setup_key else None
         endpoint, secret = self._set_up_endpoint(endpoints) if endpoints else (None, None)
         # Store the key only after setting up the endpoint. If the user swapped the two keys, that
         # step has failed, and so the key that can write is never stored.
@@ -96,7 +96,7 @@ class Connect:
             raise ToolError("Billing needs its key. Run this again when you have it.")
         if key == read_only_key:
             raise ToolError("The billing key must not be the webhook's key, which only reads.")
-        if missing := missing_permissions(_api(key), has_one_time=self._sells_once):
+        if missing := missing_permissions(_api(key), has_one_time=self._has_one_time):
             raise ToolError(
                 f"The billing key may not {', '.join(missing)}, so it was not stored. Give it "
                 "those permissions in Stripe's Dashboard, and run this again."

@@ -113,7 +113,7 @@ class Prices(ClosedModel):
 class CheckKey(ClosedModel):
     """Asks what the billing key may do and how the portal is set up.
 
-    `doctor` does not hold the key.
+    `doctor` asks the function, because only the function holds the key.
     """
 
     action: Literal["check_key"]

@@ -228,7 +228,7 @@ def _changed_answer_fields(
     # Compare without adjustments first, so that an add-on that is bought during a hold is audited.
     found = differences(*(resolve(each.paid, [], catalog, now) for each in (before, after)))
     if before.paid_for is None and found.keys() == {"past_due_since"} and _is_past_due(before):
-        return {}  # the first release did not store the date, and it has not changed
+        return {}  # an early 0.1.0 did not store the date, and it has not changed
     if before.entitlement != after.entitlement:
         return {name: found[name] for name in _FIELDS_THAT_THE_ROW_LACKS if name in found}
     return found or differences(*(answer_of(each, catalog, now) for each in (before, after)))

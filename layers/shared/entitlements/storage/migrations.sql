@@ -22,7 +22,7 @@ WHERE oid = to_regclass('{schema}.entitlement_answers')
 SELECT attname FROM pg_attribute WHERE attrelid = to_regclass('{schema}.schema_migrations')
 
 -- name: data_elsewhere
--- The first release followed the search path, and so could put its tables in any schema.
+-- An early 0.1.0 followed the search path, and so could put its tables in any schema.
 SELECT relnamespace::regnamespace::text FROM pg_class
 WHERE oid = to_regclass('entitlement_answers') AND relnamespace <> to_regnamespace('public')
   AND to_regclass(relnamespace::regnamespace || '.managed_roles') IS NULL

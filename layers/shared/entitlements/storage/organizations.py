@@ -90,7 +90,7 @@ def pending_links(db: Database) -> Iterator[str]:
 
 
 def to_refresh(db: Database) -> Iterator[str]:
-    """Yield the organizations whose row the first release wrote."""
+    """Yield the organizations whose row an early 0.1.0 wrote."""
     return _paged(db, SQL["to_refresh"])
 
 

@@ -105,7 +105,7 @@ GRANT SELECT (id), INSERT ON processed_events TO {role};
 GRANT SELECT (customer_id, error, message, attempts), INSERT,
       UPDATE (customer_id, error, message, attempts, last_failed_at) ON failed_events TO {role};
 GRANT INSERT ON failed_payments TO {role};
--- Only the first release calls these two.
+-- Only an early 0.1.0 calls these two.
 GRANT EXECUTE ON FUNCTION open_account, save_change TO {role};
 
 -- name: to_link

@@ -46,7 +46,10 @@ class Resume(ClosedModel):
 
 
 class CheckPermissions(ClosedModel):
-    """Asks which permissions for changes the billing key lacks. `doctor` does not hold that key."""
+    """Asks which permissions for changes the billing key lacks.
+
+    `doctor` asks the function, because only the function holds the key.
+    """
 
     action: Literal["check_permissions"]
 
