@@ -5,6 +5,7 @@ import requests
 import stripe
 
 from entitlements_tools.stripe_simulator.account import BILLING_KEY
+from entitlements_tools.stripe_simulator.objects import seconds_of
 from tests.support.stripe_events import row
 
 
@@ -76,11 +77,14 @@ def test_its_replies_have_the_fields_that_the_sdk_requires(stack, sdk, order, su
 def test_a_new_interval_moves_the_anchor_only_in_classic_mode(stack, order, submit):
     submit(order())
     (bought,) = stack.stripe.subscriptions.values()
+    stack.stripe.tick()  # in the second of the purchase, a moved anchor would look the same
     for mode, interval, moves in (("flexible", "year", False), ("classic", "month", True)):
         stack.stripe.subscriptions[bought["id"]]["billing_mode"] = {"type": mode}
         submit(order(interval=interval))
-        anchor = stack.stripe.subscriptions[bought["id"]]["billing_cycle_anchor"]
+        changed = stack.stripe.subscriptions[bought["id"]]
+        anchor, (item,) = changed["billing_cycle_anchor"], changed["items"]["data"]
         assert (anchor != bought["billing_cycle_anchor"]) == moves
+        assert item["current_period_end"] == anchor + seconds_of(item["price"])
 
 
 def test_idempotency_keys(stack, sdk):

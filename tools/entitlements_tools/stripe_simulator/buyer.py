@@ -7,6 +7,7 @@ from entitlements_tools.stripe_simulator.discounts import apply_discounts
 from entitlements_tools.stripe_simulator.objects import Json, items_of, seconds_of
 from entitlements_tools.stripe_simulator.payment_methods import CARD
 from entitlements_tools.stripe_simulator.routes.portal import why_it_cannot_change
+from entitlements_tools.stripe_simulator.updates import aligned_to_anchor, resets_anchor
 
 
 def pay(stripe: SimulatedStripe, session_id: str, method: str = CARD) -> list[Json]:
@@ -73,10 +74,12 @@ def change(
     is_trialing = before["status"] == "trialing"
     if is_trialing and settings.get("trial_update_behavior") == "continue_trial":
         return [stripe.put(objects.with_items(after, [new]), stripe.tick())]
-    starts_a_period = is_trialing or seconds_of(price) != seconds_of(item["price"])
+    starts_a_period = is_trialing or resets_anchor(before, [new])
     if starts_a_period:
         new = invoices.in_new_period(new, at)
         after = after | {"billing_cycle_anchor": at}
+    else:
+        new = aligned_to_anchor(new, before, at)
     currency, start = before["currency"], min(at, item["current_period_end"])
     lines = [invoices.line(new, currency, at if starts_a_period else start)]
     if is_trialing:

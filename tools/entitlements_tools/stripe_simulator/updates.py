@@ -76,15 +76,12 @@ def effect_of(stripe: SimulatedStripe, before: Json, params: Json) -> Effect:
             raise Refusal(400, "The trial would end after it.", param="billing_cycle_anchor")
         return Effect(objects.with_items(after, new), [])
 
-    is_classic = before.get("billing_mode", {}).get("type") == "classic"
-    starts_a_period = asks_for_a_period or (
-        is_classic and period_lengths(new) != period_lengths(old)
-    )
+    starts_a_period = asks_for_a_period or resets_anchor(before, new)
     if starts_a_period:
         new = [invoices.in_new_period(each, at) for each in new]
         after["billing_cycle_anchor"] = at
-    else:  # flexible billing mode keeps the anchor, even for an item with another interval
-        new = [_aligned_to_anchor(each, before, at) for each in new]
+    else:
+        new = [aligned_to_anchor(each, before, at) for each in new]
     credits = [invoices.line(e, currency, at, is_credit=True) for e in old if e not in new]
     charges = [invoices.line(each, currency, at) for each in new if each not in old]
     behavior = params.get("proration_behavior", "create_prorations")
@@ -167,7 +164,13 @@ def _pending_update(stripe: SimulatedStripe, before: Json, after: Json) -> Json:
     }
 
 
-def _aligned_to_anchor(item: Json, subscription: Json, at: int) -> Json:
+def resets_anchor(subscription: Json, new_items: list[Json]) -> bool:
+    """Whether the items change the interval in classic mode. Flexible mode keeps the anchor."""
+    is_classic = subscription.get("billing_mode", {}).get("type") == "classic"
+    return is_classic and period_lengths(new_items) != period_lengths(items_of(subscription))
+
+
+def aligned_to_anchor(item: Json, subscription: Json, at: int) -> Json:
     """If the item has a new interval, give it the period that counts from the billing anchor."""
     if seconds_of(item["price"]) in period_lengths(items_of(subscription)):
         return item
