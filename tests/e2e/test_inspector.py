@@ -8,6 +8,7 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
+from entitlements.client import EntitlementsClient
 from tests.support.command import ROOT
 from tests.support.stripe_events import ORG, sub, updated
 
@@ -305,6 +306,29 @@ def test_a_double_click_ends_one_entry(page, stack):
     buttons.first.dispatch_event("click", {"detail": 2})
     click(page, "Buy this plan", "200 applied")  # clicks are handled in order
     expect(buttons).to_have_count(1)
+
+
+def test_a_waiting_downgrade_is_shown_and_a_double_click_renews_once(page, stack, url):
+    stack.stripe.sell(stack.catalog)
+    click(page, "Buy this plan", "200 applied")
+    click(page, "Add a seat", "200 applied")
+    client = EntitlementsClient(endpoint_url=url)
+    client.change(ORG, client.preview(ORG, quantity=1, downgrades="period_end").quote)
+    expect(page.locator("#subscriptions")).to_contain_text("it changes to pro x 1 by the month")
+
+    page.get_by_role("button", name="End the period now").dblclick()
+    click(page, "Add a seat", "which makes 2")  # clicks are handled in order
+    expect(page.locator("#subscriptions")).not_to_contain_text("it changes to")
+    assert len(stack.stripe.invoices) == 1
+
+
+def test_a_debt_that_a_later_renewal_hides_can_be_paid(page, stack):
+    click(page, "Buy this plan", "200 applied")
+    click(page, "Payment fails", "200 applied")
+    click(page, "End the period now", "only the newest one decides")
+    click(page, "Payment succeeds", "went through")
+    assert {each["status"] for each in stack.stripe.invoices.values()} == {"paid"}
+    expect(page.get_by_role("button", name="Payment succeeds")).to_be_disabled()
 
 
 def test_the_search_folds_any_letter_and_never_traps_the_page(page, stack, url):

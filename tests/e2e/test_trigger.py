@@ -195,6 +195,45 @@ def test_renew_ends_a_trial(stack, trigger, client):
     assert days_until(summary.next_payment_at) == 365
 
 
+@pytest.fixture
+def trial_without_a_card(stack, trigger, client):
+    def start(behavior):
+        settings = {"trial_settings": {"end_behavior": {"missing_payment_method": behavior}}}
+        options = {"payment_method_collection": "if_required", "subscription_data": settings}
+        client.checkout(ORG, "pro", trial_days=14, success_url="http://app.test", options=options)
+        (session,) = stack.stripe.sessions
+        stack.stripe.courier.send(buyer.pay(stack.stripe, session))
+
+    return start
+
+
+@pytest.mark.parametrize(
+    ("behavior", "says", "plan"),
+    [
+        ("cancel", "without a card, so it ended", "free"),
+        ("pause", "without a card, so it is paused", "free"),
+        ("create_invoice", "so it is past due", "pro"),
+    ],
+)
+def test_a_trial_without_a_card_ends_as_checkout_said(
+    trigger, client, trial_without_a_card, behavior, says, plan
+):
+    trial_without_a_card(behavior)
+    assert says in trigger("renew")
+    assert client.get(ORG).effective_plan == plan
+
+
+def test_a_paused_subscription_does_not_renew_but_can_recover(
+    trigger, client, trial_without_a_card
+):
+    trial_without_a_card("pause")
+    trigger("renew")
+    assert "is paused" in trigger("renew", exits=1)
+    trigger("recover")
+    answer = client.get(ORG)
+    assert (answer.effective_plan, days_until(answer.current_period_end)) == ("pro", 30)
+
+
 def test_renew_with_a_declined_card_drops_an_unpaid_change_and_is_past_due(stack, trigger, client):
     trigger("checkout")
     decline_payments(stack)
@@ -249,6 +288,14 @@ def test_a_new_interval_discards_a_waiting_downgrade(trigger, client):
     summary = client.summary(ORG)
     assert (summary.scheduled_change, summary.next_amount) == (None, 40_000)
     assert "discarded" in story
+
+
+def test_a_cancellation_discards_a_waiting_downgrade(trigger, client):
+    trigger("checkout --plan team")
+    downgrade(client, plan="pro")
+    assert "discarded" in trigger("cancel-at-period-end")
+    summary = client.summary(ORG)
+    assert (summary.scheduled_change, days_until(summary.cancel_at)) == (None, 30)
 
 
 def test_a_period_that_has_not_started_is_credited_only_once(trigger, client):

@@ -84,6 +84,15 @@ class Shop:
             return changed
         return with_period_from(changed, at) | {"billing_cycle_anchor": at}
 
+    def in_words(self, items: list[Json]) -> str:
+        """Return, for example, "pro x 3 and support x 1 by the month"."""
+        words = []
+        for item in items:
+            entry = self.entry_of(item["price"])
+            name = entry.name if entry else item["price"]["id"]
+            words.append(f"{name} x {item['quantity']}" if item.get("quantity") else name)
+        return f"{' and '.join(words)} by the {interval_of(items[0]['price'])}"
+
     def with_addon(self, subscription: Json, addon: Entry) -> tuple[Json, int]:
         """Return the subscription with one more unit of the add-on, and the new quantity."""
         items = items_of(subscription)

@@ -119,8 +119,15 @@ def add_seat(customer: Customer) -> str:
 
 def cancel_at_period_end(customer: Customer) -> str:
     current = customer.main_subscription()
+    waiting_change = renewals.waiting_change(customer.stripe, current)
+    current = schedules.detach(
+        customer.stripe, current
+    )  # a schedule would prevent the cancellation
     customer.change(current | {"cancel_at": items_of(current)[0]["current_period_end"]})
-    return "The customer cancelled in the portal. Nothing changes until the period ends."
+    discarded = " The change that was waiting is discarded." if waiting_change else ""
+    return (
+        f"The customer cancelled in the portal. Nothing changes until the period ends.{discarded}"
+    )
 
 
 def cancel(customer: Customer) -> str:

@@ -29,6 +29,7 @@ def pay(stripe: SimulatedStripe, session_id: str, method: str = CARD) -> list[Js
         items, trial_end = items_of(new), new["trial_end"]
         new |= {"currency": cart["currency"], "managed_payments": {"enabled": cart["is_managed"]}}
         new["discounts"] = apply_discounts(stripe, cart["params"].get("discounts"), at)
+        new["trial_settings"] = cart["params"].get("subscription_data", {}).get("trial_settings")
         is_optional = cart["params"].get("payment_method_collection") == "if_required"
         lines = [] if trial_end else invoices.whole_periods(items, cart["currency"])
         new |= {

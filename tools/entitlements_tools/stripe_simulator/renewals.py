@@ -4,6 +4,7 @@ from entitlements_tools.stripe_simulator import invoices, objects, schedules
 from entitlements_tools.stripe_simulator.account import SimulatedStripe
 from entitlements_tools.stripe_simulator.discounts import applies_at
 from entitlements_tools.stripe_simulator.objects import Json, items_of
+from entitlements_tools.stripe_simulator.payment_methods import method_to_charge
 from entitlements_tools.stripe_simulator.protocol import Refusal
 
 DRAFT_SECONDS = 3600  # how long Stripe waits before it charges for a renewal
@@ -31,10 +32,12 @@ def pass_time(stripe: SimulatedStripe, id: str, until: int) -> list[Json]:
             after = invoices.without_pending_update(stripe, before)
         elif before["cancel_at"] and before["cancel_at"] <= min(end, until):
             after = schedules.detach(stripe, before, "canceled") | {"status": "canceled"}
-        elif end <= until:
-            after = _renewed(stripe, before, end)
-        else:
+        elif end > until or before["status"] == "paused":
             break
+        elif status := _status_without_a_card(stripe, before):
+            after = before | {"status": status}
+        else:
+            after = _renewed(stripe, before, end)
         if after != before:
             events.append(stripe.put(after, stripe.tick()))
     return events
@@ -90,6 +93,14 @@ def _backdated(stripe: SimulatedStripe, subscription: Json, end: int) -> Json:
     # Quotas refill monthly from the anchor, so it has to be the start of the new period.
     anchor = {"billing_cycle_anchor": end}
     return objects.with_items(moved(subscription, "cancel_at", "trial_end"), items) | anchor
+
+
+def _status_without_a_card(stripe: SimulatedStripe, subscription: Json) -> str | None:
+    """Return the status in which a trial without a payment method ends, or None if it renews."""
+    if subscription["status"] != "trialing" or method_to_charge(stripe, subscription):
+        return None
+    behavior = (subscription.get("trial_settings") or {}).get("end_behavior", {})
+    return {"cancel": "canceled", "pause": "paused"}.get(behavior.get("missing_payment_method"))
 
 
 def _renewed(stripe: SimulatedStripe, before: Json, at: int) -> Json:

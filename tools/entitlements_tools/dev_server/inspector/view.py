@@ -6,7 +6,8 @@ from entitlements.operations.explain import AUDIT_TAIL
 from entitlements_tools.local_stack.stack import Stack
 from entitlements_tools.scenarios.customer import main_subscription_in
 from entitlements_tools.scenarios.director import OUTCOME_MEANINGS, Director
-from entitlements_tools.scenarios.shop import interval_of
+from entitlements_tools.scenarios.shop import Shop, interval_of
+from entitlements_tools.stripe_simulator import invoices, renewals
 from entitlements_tools.stripe_simulator.objects import Json, items_of
 from entitlements_tools.wording import catalog_table
 
@@ -44,15 +45,23 @@ def view(stack: Stack, director: Director, selected: str | None, search: str) ->
         facts = stack.admin("explain", organization_id=selected)
     except EntitlementsError as error:
         return shown | {"selected": selected, "error": str(error)}
-    intervals = {
-        each["id"]: interval_of(items_of(simulated)[0]["price"])
+    # The service stores neither intervals nor schedules, so these come from the simulator.
+    simulated = {
+        each["id"]: subscription
         for each in facts["subscriptions"]
-        if (simulated := stack.stripe.subscriptions.get(each["id"]))
+        if (subscription := stack.stripe.subscriptions.get(each["id"]))
+    }
+    intervals = {id: interval_of(items_of(each)[0]["price"]) for id, each in simulated.items()}
+    waiting_changes = {
+        id: Shop(stack).in_words(phase["items"])
+        for id, each in simulated.items()
+        if (phase := renewals.waiting_change(stack.stripe, each))
     }
     return shown | {
         "facts": facts,
         "audit_is_cut": len(facts["audit"]) == AUDIT_TAIL,
         "intervals": intervals,
+        "waiting_changes": waiting_changes,
         "subscribed": [
             {"plan": each["plan"], "interval": intervals.get(each["id"])}
             for each in facts["subscriptions"]
@@ -61,7 +70,7 @@ def view(stack: Stack, director: Director, selected: str | None, search: str) ->
         "deliveries": director.deliveries.for_customer(facts["stripe_customer_id"])[
             :MOST_DELIVERIES
         ],
-        "unavailable": _unavailable(facts, director.has_sent_to(selected))
+        "unavailable": _unavailable(stack, facts, director.has_sent_to(selected))
         | _unavailable_for_purchases(facts, bool(catalog.one_time)),
     }
 
@@ -115,7 +124,7 @@ def _listing(stack: Stack, search: str) -> Json:
     }
 
 
-def _unavailable(facts: Json, has_sent_an_event: bool) -> dict[str, str]:
+def _unavailable(stack: Stack, facts: Json, has_sent_an_event: bool) -> dict[str, str]:
     """Return the buttons that do not apply to the organization now, each with the reason."""
     answer, reasons = facts["entitlement"], {}
     current = main_subscription_in(facts) or {}
@@ -124,7 +133,7 @@ def _unavailable(facts: Json, has_sent_an_event: bool) -> dict[str, str]:
         reasons["payment-fails"] = "Its payment has failed already."
     if status == "unpaid":
         reasons["unpaid"] = "It is unpaid already."
-    if status == "active":
+    if status == "active" and not _has_a_failed_renewal(stack, current["id"]):
         reasons["recover"] = "No payment is open."
     if current.get("cancel_at"):
         reasons["cancel-at-period-end"] = "It is set to end already."
@@ -141,6 +150,12 @@ def _unavailable(facts: Json, has_sent_an_event: bool) -> dict[str, str]:
     if answer["on_hold"]:
         reasons["upgrade"] = "It is on hold."
     return reasons
+
+
+def _has_a_failed_renewal(stack: Stack, subscription_id: str) -> bool:
+    """Whether a renewal is still unpaid. A later payment can have made the subscription active."""
+    debts = invoices.open_invoices(stack.stripe, subscription_id)
+    return any(each["billing_reason"] == "subscription_cycle" for each in debts)
 
 
 def _unavailable_for_purchases(facts: Json, has_one_time: bool) -> dict[str, str]:

@@ -163,9 +163,9 @@ document.addEventListener("click", ({ target, detail }) => {
   const interval = byId("interval").value || null;
   const chosen = withPlan === undefined ? {} : { plan: byId("plan").value, interval };
   if (scenario === "addon") Object.assign(chosen, { addon: byId("addon").value, interval });
-  // Ignore the second click of a double click. It would buy again, or revoke the next entry in the
-  // list, which has moved under the pointer.
-  if (detail > 1 && (end || scenario === "buy")) return;
+  // Ignore the second click of a double click. It would buy or renew again, or revoke the next entry
+  // in the list, which has moved under the pointer.
+  if (detail > 1 && (end || ["buy", "renew"].includes(scenario))) return;
   if (scenario === "buy") chosen.name = byId("one-time").value;
   if (scenario) act(() => deliver("play", { scenario, organization_id: organization, ...chosen }));
   if (replay) act(() => deliver("replay", { event_id: replay }));
