@@ -28,7 +28,8 @@ def create_app(client: EntitlementsClient, people: People) -> FastAPI:
     def refuse(request: Request, error: EntitlementsError) -> Response:
         # The status is 402 if the plan lacks a feature or limit, and 503 in an outage.
         logging.getLogger(__name__).warning("%s: %s", request.url.path, error)
-        return say(request, wording.for_error(error), error.http_status)
+        message = wording.for_error(error, str(request.url), request.method)
+        return say(request, message, error.http_status)
 
     @app.get("/export")
     def export(request: Request) -> Response:
@@ -45,7 +46,7 @@ def create_app(client: EntitlementsClient, people: People) -> FastAPI:
 
     @app.get("/people")
     def everyone(request: Request) -> Response:
-        return page(request, "people", people=people.states())
+        return page(request, "people", people=people.states(), seats=client.status(ORG)["seats"])
 
     @app.post("/people/{name}/invite")
     def invite(name: str) -> Response:

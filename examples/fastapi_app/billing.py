@@ -1,11 +1,21 @@
 """The pricing page and the billing page, with paying an invoice, cancelling and resuming."""
 
-from typing import Literal
+from contextlib import suppress
+from typing import Any, Literal
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
 
-from entitlements.client import Answer, EntitlementsClient, ListedPrice, Offer, PriceList, Summary
+from entitlements.client import (
+    Answer,
+    EntitlementsClient,
+    ListedPrice,
+    Offer,
+    PriceList,
+    StripeUnavailable,
+    Summary,
+)
 
 from . import wording
 from .orders import USE_CHECKOUT, seats_taken
@@ -19,9 +29,14 @@ def pricing(
     request: Request,
     client: Client,
     answer: FreshAnswer,
-    interval: Literal["month", "year"] = "month",
+    interval: Literal["month", "year"] | None = None,
 ) -> Response:
     catalog, prices = client.catalog(), client.prices(CURRENCY)
+    summary = None
+    if answer.subscription_id:
+        with suppress(StripeUnavailable):  # the prices are worth showing without it
+            summary = client.summary(ORG)
+    interval = interval or ("year" if summary and summary.interval == "year" else "month")
     return page(
         request,
         "pricing",
@@ -29,6 +44,8 @@ def pricing(
         catalog=catalog,
         plans=priced(catalog.plans, prices, interval),
         answer=answer,
+        summary=summary,
+        undo=undo_button(summary) if summary else None,
         seats=answer.seats if answer.has_active_access else seats_taken(client),
     )
 
@@ -46,7 +63,8 @@ def billing(request: Request, client: Client, answer: FreshAnswer) -> Response:
         "billing",
         summary=summary,
         currency=currency,
-        waiting_change_id=waiting_change_id(summary),
+        undo=undo_button(summary),
+        planned=planned_order(summary),
         catalog=catalog,
         answer=answer,
         usage=client.status(ORG),
@@ -109,17 +127,47 @@ def discard_scheduled_change(request: Request, client: Client, shown: str) -> Re
 
     From a stale tab, `resume` could otherwise undo another change, or a cancellation.
     """
-    if waiting := waiting_change_id(client.summary(ORG)):
-        if waiting != shown:
+    summary = client.summary(ORG)
+    if summary.scheduled_change:
+        if id_of(summary.scheduled_change.items) != shown:
             return say(request, wording.OUT_OF_DATE, 409)
         client.resume(ORG)
+    elif id_of(summary.items) == shown:
+        return say(request, wording.TOO_LATE_TO_UNDO, 409)
     return RedirectResponse("/billing", 303)
 
 
-def waiting_change_id(summary: Summary) -> str:
-    """Return a string that identifies the waiting change by its items, or "" if there is none."""
-    items = summary.scheduled_change.items if summary.scheduled_change else []
+def undo_button(summary: Summary) -> wording.Button | None:
+    """Return the button that discards the waiting change, unless it was planned in Stripe."""
+    if not summary.scheduled_change or summary.reason == "scheduled":
+        return None
+    query = urlencode({"shown": id_of(summary.scheduled_change.items)})
+    return wording.Button("Undo this change", f"/billing/discard?{query}", posts=True)
+
+
+def id_of(items: list[Any]) -> str:
+    """Return a string that identifies a summary's items, such as "pro-2-month"."""
     return ",".join(f"{each.name}-{each.quantity}-{each.interval}" for each in items)
+
+
+def planned_order(summary: Summary) -> dict[str, Any]:
+    """Return the order that repeats the waiting change, or an empty one if none waits.
+
+    Any order replaces the waiting change. So a button that removes something more adds to this
+    order, or removing a seat would bring back the plan that the customer wanted to leave.
+    """
+    if not summary.scheduled_change:
+        return {}
+    later = summary.scheduled_change.items
+    order: dict[str, Any] = {}
+    for each in later:
+        if each.kind == "plan":
+            order |= {"plan": each.name, "interval": each.interval}
+            order |= {"quantity": each.quantity} if each.quantity else {}
+    for each in summary.items:
+        if each.kind == "addon" and each.name not in [kept.name for kept in later]:
+            order |= {"addon": each.name, "units": 0}  # the catalog has only one add-on
+    return order
 
 
 def pack_price(client: EntitlementsClient) -> str:

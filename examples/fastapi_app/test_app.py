@@ -161,6 +161,50 @@ def test_one_seat_fewer_adds_to_the_downgrade_that_waits(browser, fake):
     assert "is discarded" in press(browser, order(browser, "Add a seat"), "Confirm and pay").text
 
 
+def test_removing_a_seat_or_an_addon_keeps_the_other_removal(browser, fake):
+    for first, second in (("Remove a seat", "Remove add-on"), ("Remove add-on", "Remove a seat")):
+        fake.set_plan(ORG, "pro", quantity=3, addons={"support": 1})
+        press(browser, order(browser, first), "Confirm")
+        waiting = press(browser, order(browser, second), "Confirm")
+        assert "changes to Pro with 2 seats, for $40.00" in waiting.text
+        assert "Remove add-on" not in waiting.text
+        press(browser, waiting, "Undo this change")
+
+
+def test_the_pricing_page_shows_what_is_planned(browser, fake):
+    fake.set_plan(ORG, "team", quantity=2, interval="year")
+    press(browser, order(browser, "Remove a seat"), "Confirm")
+    pricing = browser.get("/")
+    assert "changes to Team with 1 seat" in pricing.text
+    assert "per seat per year" in pricing.text
+    assert "changes to" not in press(browser, pricing, "Undo this change").text
+    order(browser, "Yes, cancel")
+    assert "Your subscription ends on" in browser.get("/").text
+
+
+def test_too_few_seats_are_announced_before_and_after_a_downgrade(browser, fake):
+    fake.set_plan(ORG, "pro", quantity=2)
+    waiting = press(browser, order(browser, "Remove a seat"), "Confirm")
+    assert "more people than seats" not in waiting.text
+    fake.set_claims(ORG, "seats", ["ann", "bob"])
+    assert "you will have more people than seats" in browser.get("/billing").text
+
+    fake.advance(timedelta(days=32))
+    for path in ("/billing", "/people"):
+        assert "You have more people than seats" in browser.get(path).text
+    assert "has applied already" in press(browser, waiting, "Undo this change").text
+
+
+def test_a_confirmation_that_met_an_outage_can_be_repeated(browser, fake):
+    fake.set_plan(ORG, "pro")
+    quote = order(browser, "Add a seat")
+    fake.outage = True
+    failed = press(browser, quote, "Confirm and pay")
+    fake.outage = False
+    for _ in range(2):
+        assert "Pro, 2 seats" in press(browser, failed, "Try again").text
+
+
 def test_a_stale_tab_promises_no_period_that_is_unpaid(browser, fake):
     fake.set_plan(ORG, "pro")
     page = browser.get("/billing")

@@ -20,6 +20,8 @@ class Message(NamedTuple):
 
 PLANS = Button("See the plans", "/")
 BILLING = Button("Go to billing", "/billing")
+MORE_SEATS = Button("Get more seats", "/billing")
+PEOPLE = Button("Manage people", "/people")
 CONTACT = Button("Contact us", "mailto:billing@example.com")
 PAY = Button("Pay the invoice", "/billing/pay", posts=True)
 ADD_CARD = Button("Add a card", "/billing/portal", posts=True)
@@ -28,6 +30,8 @@ BUY_SEARCHES = Button("Buy 50 more searches", "/billing/pack", posts=True)
 
 NO_SUCH_PAGE = Message("There is no such page, or its link is incomplete.", BILLING)
 OUT_OF_DATE = Message("Your subscription has changed since that page was opened.", BILLING)
+TOO_LATE_TO_UNDO = Message("That change has applied already, so it cannot be undone.", BILLING)
+TOO_MANY_PEOPLE = "You have more people than seats. Please remove someone, or add a seat."
 PAYMENT_NEEDED = Message(
     "Your card was declined, or your bank wants you to confirm. "
     "The change applies if you pay its invoice within 23 hours.",
@@ -41,10 +45,7 @@ _REASONS = {
     "no_change": Message("You already have this.", BILLING),
     "no_subscription": Message("You have no subscription. Please choose a plan.", PLANS),
     "busy": Message("We are updating your subscription. Please try again in a few minutes."),
-    "over_limit": Message(
-        "That would leave too few seats. Please remove someone first.",
-        Button("Manage people", "/people"),
-    ),
+    "over_limit": Message("That would leave too few seats. Please remove someone first.", PEOPLE),
     "quota_spent": Message("You have used more this month than that includes.", BILLING),
     "remove_separately": Message("Please remove the add-on first.", BILLING),
     "set_to_cancel": Message("Your subscription is set to end. Resume it to make changes.", RESUME),
@@ -59,7 +60,7 @@ _REASONS = {
 }
 _ERRORS = {
     "not_entitled": Message("Your plan does not include this.", PLANS),
-    "limit_reached": Message("All your seats are taken.", Button("Get more seats", "/billing")),
+    "limit_reached": Message("All your seats are taken.", MORE_SEATS),
     "invalid_request": Message("We cannot offer that here, but we will gladly help.", CONTACT),
 }
 
@@ -69,10 +70,15 @@ def for_reason(reason: str) -> Message:
     return _REASONS.get(reason, default)
 
 
-def for_error(error: EntitlementsError) -> Message:
+def for_error(error: EntitlementsError, url: str, method: str) -> Message:
+    """Return the message for a request that failed. Every route here is safe to repeat."""
     if isinstance(error, ChangeRefused):
         return for_reason(error.reason)
-    default = Message("Something went wrong on our side. Please try again in a moment.")
+    default = Message(
+        "Something went wrong on our side. Please try again in a moment. That is safe, because "
+        "nothing is charged twice.",
+        Button("Try again", url, posts=method == "POST"),
+    )
     return _ERRORS.get(error.code, default)
 
 
@@ -118,5 +124,7 @@ def no_searches(refused: Decision, pack_price: str) -> Message:
 
 def searched(spent: Decision) -> Message:
     if spent.used == spent.limit:
-        return Message(f"This month's searches are used up. Extra ones left: {spent.credits}.")
-    return Message(f"That was search {spent.used} of this month.")
+        count = f"This month's searches are now used up. Extra ones left: {spent.credits}."
+    else:
+        count = f"That was search {spent.used} of this month."
+    return Message(f"Here are your results. {count}")
