@@ -228,10 +228,12 @@ def test_a_paused_subscription_does_not_renew_but_can_recover(
 ):
     trial_without_a_card("pause")
     trigger("renew")
-    assert "is paused" in trigger("renew", exits=1)
+    for scenario in ("renew", "update", "payment-fails", "unpaid", "cancel-at-period-end"):
+        assert "is paused" in trigger(scenario, exits=1)
     trigger("recover")
     answer = client.get(ORG)
     assert (answer.effective_plan, days_until(answer.current_period_end)) == ("pro", 30)
+    assert "was paid" in trigger("renew")
 
 
 def test_renew_with_a_declined_card_drops_an_unpaid_change_and_is_past_due(stack, trigger, client):

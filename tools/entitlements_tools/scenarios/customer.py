@@ -45,6 +45,13 @@ class Customer:
             raise self.lacks("subscription")
         return self.in_simulator(stored["id"])
 
+    def unpaused_subscription(self) -> Json:
+        """Return the main subscription, for a scenario that needs its period to be running."""
+        subscription = self.main_subscription()
+        if subscription["status"] == "paused":
+            raise ToolError(f"{subscription['id']} is paused. Resume it with recover first.")
+        return subscription
+
     def plan_subscription(self) -> Json:
         """Return the subscription that gives the plan. One with only add-ons does not count."""
         subscription_id = self.explain()["entitlement"]["subscription_id"]

@@ -1,6 +1,5 @@
 """The scenario `renew`, which ends a subscription's period now and tells what came of that."""
 
-from entitlements_tools.errors import ToolError
 from entitlements_tools.scenarios.customer import Customer
 from entitlements_tools.scenarios.shop import Shop
 from entitlements_tools.stripe_simulator import invoices, renewals
@@ -11,9 +10,7 @@ from entitlements_tools.stripe_simulator.pages import money
 def renew(customer: Customer) -> str:
     stripe = customer.stripe
     with stripe.lock:
-        before = customer.main_subscription()
-        if before["status"] == "paused":
-            raise ToolError("The subscription is paused, so it does not renew. Try `recover`.")
+        before = customer.unpaused_subscription()
         waiting_change = renewals.waiting_change(stripe, before)
         events = renewals.end_period_now(stripe, before["id"])
         after = stripe.subscriptions[before["id"]]

@@ -6,6 +6,7 @@ from entitlements_tools.scenarios.customer import Customer
 from entitlements_tools.scenarios.shop import Shop, interval_of, new_subscription, with_period_from
 from entitlements_tools.stripe_simulator import invoices, objects, renewals, schedules
 from entitlements_tools.stripe_simulator.objects import Json, items_of, with_item
+from entitlements_tools.stripe_simulator.payment_methods import CARD, method_to_charge
 
 
 def checkout(customer: Customer, plan: str | None, interval: str | None) -> str:
@@ -77,7 +78,7 @@ def update(customer: Customer) -> str:
     The subscription moves to its next period. An active one becomes past due and is set to cancel,
     and any other becomes active and is no longer set to cancel.
     """
-    stripe, current = customer.stripe, customer.main_subscription()
+    stripe, current = customer.stripe, customer.unpaused_subscription()
     waiting_change = renewals.waiting_change(stripe, current)
     renewed, _ = renewals.next_period(stripe, current)
     renewed = schedules.detach(stripe, renewed)  # with a schedule, it could not be set to cancel
@@ -96,17 +97,20 @@ def update(customer: Customer) -> str:
 
 
 def payment_fails(customer: Customer) -> str:
-    _change_status(customer, customer.main_subscription(), "past_due")
+    _change_status(customer, customer.unpaused_subscription(), "past_due")
     return "A payment failed. Access stays while Stripe retries it."
 
 
 def unpaid(customer: Customer) -> str:
-    _change_status(customer, customer.main_subscription(), "unpaid")
+    _change_status(customer, customer.unpaused_subscription(), "unpaid")
     return "Stripe gave up on the payment. The row keeps the plan's name, but gives no access."
 
 
 def recover(customer: Customer) -> str:
-    _change_status(customer, customer.main_subscription(), "active")
+    current = customer.main_subscription()
+    if not method_to_charge(customer.stripe, current):  # it was a trial without a card
+        current = current | {"default_payment_method": CARD}
+    _change_status(customer, current, "active")
     return "The payment went through, and the subscription is active."
 
 
@@ -118,7 +122,7 @@ def add_seat(customer: Customer) -> str:
 
 
 def cancel_at_period_end(customer: Customer) -> str:
-    current = customer.main_subscription()
+    current = customer.unpaused_subscription()
     waiting_change = renewals.waiting_change(customer.stripe, current)
     current = schedules.detach(
         customer.stripe, current

@@ -146,6 +146,8 @@ def _changeable(stripe: SimulatedStripe, subscription_id: str) -> Json:
     subscription = _unless_ended(stripe, subscription_id)
     if why_not := why_it_cannot_change(subscription):
         raise ToolError(why_not)
+    if subscription["status"] == "paused":
+        raise ToolError("The simulator does not know how the portal changes a paused subscription.")
     return subscription
 
 

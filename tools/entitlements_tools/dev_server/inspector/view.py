@@ -22,10 +22,8 @@ ORDER BY id LIMIT %(limit)s
 """
 _EXISTS = "SELECT id FROM {schema}.organizations WHERE id = %(id)s"
 _NEED_A_PLAN = ("change-plan", "seats", "unknown-price", "burst")
-_NEED_A_SUBSCRIPTION = (
-    *_NEED_A_PLAN,
-    *("renew", "payment-fails", "recover", "unpaid", "cancel-at-period-end", "cancel"),
-)
+_NEED_A_PERIOD = ("renew", "payment-fails", "unpaid", "cancel-at-period-end")
+_NEED_A_SUBSCRIPTION = (*_NEED_A_PLAN, *_NEED_A_PERIOD, "recover", "cancel")
 
 
 def view(stack: Stack, director: Director, selected: str | None, search: str) -> Json:
@@ -137,6 +135,8 @@ def _unavailable(stack: Stack, facts: Json, has_sent_an_event: bool) -> dict[str
         reasons["recover"] = "No payment is open."
     if current.get("cancel_at"):
         reasons["cancel-at-period-end"] = "It is set to end already."
+    if status == "paused":
+        reasons |= dict.fromkeys(_NEED_A_PERIOD, "It is paused.")
     if status is None:
         reasons |= dict.fromkeys(_NEED_A_SUBSCRIPTION, "It has no subscription.")
     elif answer["subscription_id"] is None:
