@@ -1,7 +1,6 @@
 """The pricing page and the billing page, with paying an invoice, cancelling and resuming."""
 
 from contextlib import suppress
-from typing import Any, Literal
 from urllib.parse import urlencode
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -18,31 +17,24 @@ from entitlements.client import (
 )
 
 from . import wording
-from .orders import USE_CHECKOUT, seats_taken
+from .orders import USE_CHECKOUT, id_of, planned_order, seats_taken
 from .web import CURRENCY, ORG, Client, FreshAnswer, fresh_answer, page, say
 
 router = APIRouter(dependencies=[Depends(fresh_answer)])
 
 
 @router.get("/")
-def pricing(
-    request: Request,
-    client: Client,
-    answer: FreshAnswer,
-    interval: Literal["month", "year"] | None = None,
-) -> Response:
+def pricing(request: Request, client: Client, answer: FreshAnswer) -> Response:
     catalog, prices = client.catalog(), client.prices(CURRENCY)
     summary = None
     if answer.subscription_id:
         with suppress(StripeUnavailable):  # the prices are worth showing without it
             summary = client.summary(ORG)
-    interval = interval or ("year" if summary and summary.interval == "year" else "month")
     return page(
         request,
         "pricing",
-        interval=interval,
         catalog=catalog,
-        plans=priced(catalog.plans, prices, interval),
+        plans={each: priced(catalog.plans, prices, each) for each in ("month", "year")},
         answer=answer,
         summary=summary,
         undo=undo_button(summary) if summary else None,
@@ -103,12 +95,16 @@ def portal(request: Request, client: Client) -> Response:
 
 
 @router.post("/billing/cancel")
-def cancel(request: Request, client: Client, answer: FreshAnswer, now: bool = False) -> Response:
+def cancel(
+    request: Request, client: Client, answer: FreshAnswer, shown: str = "", now: bool = False
+) -> Response:
     """Cancel at the period's end, or at once if the period is not paid for.
 
     The page sends `now` if it showed a failed payment. If the customer has paid since, they keep
     the period that they paid for.
     """
+    if answer.subscription_id not in (None, shown):  # the page was about an earlier subscription
+        return say(request, wording.OUT_OF_DATE, 409)
     if answer.payment_failed and not now:  # the page has promised the rest of the period
         return say(request, wording.OUT_OF_DATE, 409)
     client.cancel(ORG, now=now and answer.payment_failed)
@@ -117,7 +113,8 @@ def cancel(request: Request, client: Client, answer: FreshAnswer, now: bool = Fa
 
 @router.post("/billing/resume")
 def resume(client: Client) -> Response:
-    client.resume(ORG)
+    if client.summary(ORG).cancel_at:  # from a stale tab, it could discard a waiting downgrade
+        client.resume(ORG)
     return RedirectResponse("/billing", 303)
 
 
@@ -143,31 +140,6 @@ def undo_button(summary: Summary) -> wording.Button | None:
         return None
     query = urlencode({"shown": id_of(summary.scheduled_change.items)})
     return wording.Button("Undo this change", f"/billing/discard?{query}", posts=True)
-
-
-def id_of(items: list[Any]) -> str:
-    """Return a string that identifies a summary's items, such as "pro-2-month"."""
-    return ",".join(f"{each.name}-{each.quantity}-{each.interval}" for each in items)
-
-
-def planned_order(summary: Summary) -> dict[str, Any]:
-    """Return the order that repeats the waiting change, or an empty one if none waits.
-
-    Any order replaces the waiting change. So a button that removes something more adds to this
-    order, or removing a seat would bring back the plan that the customer wanted to leave.
-    """
-    if not summary.scheduled_change:
-        return {}
-    later = summary.scheduled_change.items
-    order: dict[str, Any] = {}
-    for each in later:
-        if each.kind == "plan":
-            order |= {"plan": each.name, "interval": each.interval}
-            order |= {"quantity": each.quantity} if each.quantity else {}
-    for each in summary.items:
-        if each.kind == "addon" and each.name not in [kept.name for kept in later]:
-            order |= {"addon": each.name, "units": 0}  # the catalog has only one add-on
-    return order
 
 
 def pack_price(client: EntitlementsClient) -> str:

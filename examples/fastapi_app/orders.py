@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
 
-from entitlements.client import Answer, ChangeRefused, EntitlementsClient
+from entitlements.client import Answer, ChangeRefused, EntitlementsClient, Summary
 
 from . import wording
 from .web import CURRENCY, ORG, Client, FreshAnswer, fresh_answer, page, say
@@ -33,6 +33,7 @@ class Order:
     addon: str | None = None
     units: int = 1  # of the add-on; 0 removes it
     seats_shown: int | None = None  # the seats on the page that had "Add" or "Remove a seat"
+    planned_shown: str | None = None  # the waiting change that the order adds to
 
     def as_arguments(self) -> dict[str, Any]:
         addons = {self.addon: self.units} if self.addon else {}
@@ -91,11 +92,14 @@ def ask_to_confirm(
         if is_new:  # a returning customer may still have members, who need seats
             order = replace(order, quantity=max(order.quantity or 1, seats_taken(client)))
         return send_to_checkout(request, client, order, refusal.reason)
+    summary = client.summary(ORG) if quote.replaces else None  # to show what it replaces
+    waiting = summary.scheduled_change if summary else None
+    if order.planned_shown not in (None, id_of(waiting.items) if waiting else ""):
+        return say(request, wording.OUT_OF_DATE, 409)
     action = request.url.replace(path="/billing/confirm")
     action = action.include_query_params(quote=quote.quote, replaces=quote.replaces or "")
     values = {"order": order, "quote": quote, "action": action, "was_stale": was_stale}
-    values["summary"] = client.summary(ORG) if quote.replaces else None  # to show what it replaces
-    return page(request, "confirm", 200, catalog=client.catalog(), **values)
+    return page(request, "confirm", 200, catalog=client.catalog(), summary=summary, **values)
 
 
 def send_to_checkout(
@@ -113,6 +117,31 @@ def send_to_checkout(
     # For these two reasons `checkout` recommends `preview`, so show why `preview` refused.
     is_circular = url.reason in ("several_items", "not_in_portal")
     return say(request, wording.for_reason(reason if is_circular else url.reason), 409)
+
+
+def id_of(items: list[Any]) -> str:
+    """Return a string that identifies a summary's items, such as "pro-2-month"."""
+    return ",".join(f"{each.name}-{each.quantity}-{each.interval}" for each in items)
+
+
+def planned_order(summary: Summary) -> dict[str, Any]:
+    """Return the order that repeats the waiting change, or an empty one if none waits.
+
+    Any order replaces the waiting change. So a button that removes something more adds to this
+    order, or removing a seat would bring back the plan that the customer wanted to leave.
+    """
+    if not summary.scheduled_change:
+        return {}
+    later = summary.scheduled_change.items
+    order: dict[str, Any] = {"planned_shown": id_of(later)}
+    for each in later:
+        if each.kind == "plan":
+            order |= {"plan": each.name, "interval": each.interval}
+            order |= {"quantity": each.quantity} if each.quantity else {}
+    for each in summary.items:
+        if each.kind == "addon" and each.name not in [kept.name for kept in later]:
+            order |= {"addon": each.name, "units": 0}  # the catalog has only one add-on
+    return order
 
 
 def seats_taken(client: EntitlementsClient) -> int:

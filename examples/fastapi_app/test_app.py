@@ -47,7 +47,7 @@ def order(browser, label):
 
 def test_the_pricing_page_shows_only_what_has_a_price(browser, fake):
     fake.set_price("team", 123_456)
-    monthly, yearly = browser.get("/").text, browser.get("/?interval=year").text
+    monthly, yearly = browser.get("/").text.split('id="year"')
     assert all(each in monthly for each in ("$20.00", "$1,234.56", "For small teams"))
     assert ("$200.00" in yearly, "Team" in yearly, "Partner" in monthly) == (True, False, False)
 
@@ -92,9 +92,9 @@ def test_a_double_click_searches_once(browser, fake):
     assert "search 2 of" in press(browser, browser.get("/"), "Search").text
 
 
-@pytest.mark.parametrize("path", ["/nowhere", "/search", "/?interval=week"])
+@pytest.mark.parametrize("path", ["/nowhere", "/export", "/billing/order?interval=week"])
 def test_a_wrong_address_gets_a_page(browser, path):
-    page = browser.get(path)
+    page = browser.post(path)
     assert (page.is_client_error, "no such page" in page.text) == (True, True)
 
 
@@ -176,7 +176,7 @@ def test_the_pricing_page_shows_what_is_planned(browser, fake):
     press(browser, order(browser, "Remove a seat"), "Confirm")
     pricing = browser.get("/")
     assert "changes to Team with 1 seat" in pricing.text
-    assert "per seat per year" in pricing.text
+    assert 'value="year" checked' in pricing.text
     assert "changes to" not in press(browser, pricing, "Undo this change").text
     order(browser, "Yes, cancel")
     assert "Your subscription ends on" in browser.get("/").text
@@ -193,6 +193,36 @@ def test_too_few_seats_are_announced_before_and_after_a_downgrade(browser, fake)
     for path in ("/billing", "/people"):
         assert "You have more people than seats" in browser.get(path).text
     assert "has applied already" in press(browser, waiting, "Undo this change").text
+
+
+def test_seats_from_a_grant_need_no_warning(browser, fake):
+    fake.set_plan(ORG, "pro", quantity=2)
+    press(browser, order(browser, "Remove a seat"), "Confirm")
+    fake.set_claims(ORG, "seats", ["ann", "bob"])
+    fake.grant(ORG, "partner")
+    assert "more people than seats" not in browser.get("/billing").text
+    assert "is limited to" not in order(browser, "Add a seat").text
+
+
+def test_a_stale_tab_does_not_bring_back_a_downgrade_that_was_undone(browser, fake):
+    fake.set_plan(ORG, "team", quantity=3)
+    waiting = press(browser, press(browser, browser.get("/"), "Choose Pro"), "Confirm")
+    press(browser, waiting, "Undo this change")
+    assert "has changed since" in press(browser, waiting, "Remove a seat").text
+
+
+def test_a_stale_resume_keeps_a_later_downgrade(browser, fake):
+    fake.set_plan(ORG, "pro", quantity=2)
+    cancelled = order(browser, "Yes, cancel")
+    press(browser, cancelled, "Resume subscription")
+    press(browser, order(browser, "Remove a seat"), "Confirm")
+    assert "changes to Pro with 1 seat" in press(browser, cancelled, "Resume subscription").text
+
+
+def test_the_page_of_an_earlier_subscription_cancels_nothing(browser, fake):
+    fake.set_plan(ORG, "pro")
+    assert browser.post("/billing/cancel?shown=sub_earlier").status_code == 409
+    assert not fake.get(ORG).cancel_at_period_end
 
 
 def test_a_confirmation_that_met_an_outage_can_be_repeated(browser, fake):

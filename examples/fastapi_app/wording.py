@@ -20,7 +20,6 @@ class Message(NamedTuple):
 
 PLANS = Button("See the plans", "/")
 BILLING = Button("Go to billing", "/billing")
-MORE_SEATS = Button("Get more seats", "/billing")
 PEOPLE = Button("Manage people", "/people")
 CONTACT = Button("Contact us", "mailto:billing@example.com")
 PAY = Button("Pay the invoice", "/billing/pay", posts=True)
@@ -31,7 +30,7 @@ BUY_SEARCHES = Button("Buy 50 more searches", "/billing/pack", posts=True)
 NO_SUCH_PAGE = Message("There is no such page, or its link is incomplete.", BILLING)
 OUT_OF_DATE = Message("Your subscription has changed since that page was opened.", BILLING)
 TOO_LATE_TO_UNDO = Message("That change has applied already, so it cannot be undone.", BILLING)
-TOO_MANY_PEOPLE = "You have more people than seats. Please remove someone, or add a seat."
+TOO_MANY_PEOPLE = "You have more people than seats, so nobody else can join."
 PAYMENT_NEEDED = Message(
     "Your card was declined, or your bank wants you to confirm. "
     "The change applies if you pay its invoice within 23 hours.",
@@ -45,7 +44,10 @@ _REASONS = {
     "no_change": Message("You already have this.", BILLING),
     "no_subscription": Message("You have no subscription. Please choose a plan.", PLANS),
     "busy": Message("We are updating your subscription. Please try again in a few minutes."),
-    "over_limit": Message("That would leave too few seats. Please remove someone first.", PEOPLE),
+    "over_limit": Message(
+        "This, with any planned change, would leave too few seats. Please remove someone first.",
+        PEOPLE,
+    ),
     "quota_spent": Message("You have used more this month than that includes.", BILLING),
     "remove_separately": Message("Please remove the add-on first.", BILLING),
     "set_to_cancel": Message("Your subscription is set to end. Resume it to make changes.", RESUME),
@@ -60,7 +62,7 @@ _REASONS = {
 }
 _ERRORS = {
     "not_entitled": Message("Your plan does not include this.", PLANS),
-    "limit_reached": Message("All your seats are taken.", MORE_SEATS),
+    "limit_reached": Message("All your seats are taken.", Button("Get more seats", "/billing")),
     "invalid_request": Message("We cannot offer that here, but we will gladly help.", CONTACT),
 }
 
@@ -71,14 +73,16 @@ def for_reason(reason: str) -> Message:
 
 
 def for_error(error: EntitlementsError, url: str, method: str) -> Message:
-    """Return the message for a request that failed. Every route here is safe to repeat."""
+    """Return the message for a request that failed. In an outage, its button repeats it."""
     if isinstance(error, ChangeRefused):
         return for_reason(error.reason)
-    default = Message(
-        "Something went wrong on our side. Please try again in a moment. That is safe, because "
-        "nothing is charged twice.",
-        Button("Try again", url, posts=method == "POST"),
+    text, posts = (
+        "Something went wrong on our side. Please try again in a moment.",
+        method == "POST",
     )
+    if posts:
+        text += " Nothing is charged or counted twice."
+    default = Message(text, Button("Try again", url, posts))
     return _ERRORS.get(error.code, default)
 
 

@@ -104,6 +104,11 @@ def test_a_downgrade_lands_when_the_inspector_on_the_next_port_ends_the_period(a
     assert any(f"<strong>$40.00</strong> on {each}" in page for each in days)
     assert "<strong>$60.00</strong>" in order("quantity=3")
 
+    cap = {"organization_id": "acme", "limit": "seats", "value": 3, "reason": "a contract"}
+    adjust = f"http://127.0.0.1:{port + 1}/inspector/adjust/override"
+    requests.post(adjust, json=cap).raise_for_status()
+    assert "is limited to 3 seats" in requests.post(f"{application}/billing/order?quantity=4").text
+
 
 def test_a_service_that_hangs_is_asked_for_one_read_and_nothing_more(tmp_path):
     fake = FakeClient(ROOT / "examples/fastapi_app/catalog.toml")
@@ -133,8 +138,8 @@ def test_a_customer_buys_changes_pays_and_leaves(page, application, folder, tmp_
     steps = count(1)
 
     def click(label, then_says):
-        page.get_by_text(label, exact=True).click()
-        expect(page.locator("body")).to_contain_text(then_says, timeout=20_000)
+        page.get_by_text(label, exact=True).filter(visible=True).click()
+        expect(page.locator("body")).to_contain_text(then_says, use_inner_text=True, timeout=20_000)
         page.screenshot(path=tmp_path / f"{next(steps):02}.png", full_page=True)
         assert page.evaluate("document.documentElement.scrollWidth") == 320
 
