@@ -124,9 +124,8 @@ def add_seat(customer: Customer) -> str:
 def cancel_at_period_end(customer: Customer) -> str:
     current = customer.unpaused_subscription()
     waiting_change = renewals.waiting_change(customer.stripe, current)
-    current = schedules.detach(
-        customer.stripe, current
-    )  # a schedule would prevent the cancellation
+    # With a schedule, it could not be set to cancel.
+    current = schedules.detach(customer.stripe, current)
     customer.change(current | {"cancel_at": items_of(current)[0]["current_period_end"]})
     discarded = " The change that was waiting is discarded." if waiting_change else ""
     return (
