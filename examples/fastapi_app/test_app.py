@@ -92,9 +92,12 @@ def test_a_double_click_searches_once(browser, fake):
     assert "search 2 of" in press(browser, browser.get("/"), "Search").text
 
 
-@pytest.mark.parametrize("path", ["/nowhere", "/export", "/billing/order?interval=week"])
-def test_a_wrong_address_gets_a_page(browser, path):
-    page = browser.post(path)
+@pytest.mark.parametrize(
+    ("method", "path"),
+    [("GET", "/nowhere"), ("GET", "/search"), ("POST", "/billing/order?interval=week")],
+)
+def test_a_wrong_address_gets_a_page(browser, method, path):
+    page = browser.request(method, path)
     assert (page.is_client_error, "no such page" in page.text) == (True, True)
 
 

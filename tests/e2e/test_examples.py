@@ -180,6 +180,7 @@ def test_a_customer_buys_changes_pays_and_leaves(page, application, folder, tmp_
     click("Pay yearly", "due now")
     click("Confirm and pay", "Your next payment is $850.00")
     click("Remove add-on", "without Priority support")
+    expect(page.locator("body")).to_contain_text("$0.00 due now")
     click("Confirm", "changes to Team with 2 seats, for $800.00 per year")
 
     click("Cancel subscription", "You keep your plan")
